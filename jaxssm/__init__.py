@@ -1,0 +1,1 @@
+"""Differentiable filtering and inference for state-space models, in JAX."""

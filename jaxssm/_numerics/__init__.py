@@ -1,0 +1,1 @@
+"""Small linear algebra, compiled loops and status codes. Knows no models."""

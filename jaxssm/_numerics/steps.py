@@ -1,0 +1,17 @@
+"""The time axis of a series, as the arrays that go into compiled code."""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Float, PyTree
+
+
+class Steps(NamedTuple):
+    """When each step happens, and what drives it.
+
+    `gaps[k]` is the time since step k - 1, taken in float64 before any rounding of `times`; `gaps[0]` is
+    the time since the initial law held. A step whose gap is zero does not move the state.
+    """
+
+    times: Float[Array, " T"]
+    gaps: Float[Array, " T"]
+    inputs: PyTree[Any] = None
