@@ -1,0 +1,195 @@
+"""Finding the regular calendar that dates lie on, and walking along it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxssm._data.tables import is_pandas
+
+# Monthly dates may wander this many days, as mid-month stamps and last trading days do.
+_WANDER_DAYS = 4
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Dates one `step` apart: a pandas offset, or a number of periods."""
+
+    step: Any
+    wall_clock: bool = False  # steps follow local time, so daylight saving stretches them
+    months: int = 0  # if not zero, the step in months, and only a date's month places it
+
+    def starting(self, first: Any, n: int) -> Any:
+        """`n` dates, of which `first` is the first."""
+        import pandas as pd
+
+        if isinstance(first, pd.Period):
+            ordinals = first.ordinal + self.step * np.arange(n)
+            return pd.PeriodIndex.from_ordinals(ordinals, freq=first.freq)
+        if isinstance(first, pd.Timedelta):
+            return pd.timedelta_range(first, periods=n, freq=self.step)
+        if self.wall_clock and first.tz is not None:
+            local = self.starting(first.tz_localize(None), n)
+            return local.tz_localize(first.tz, ambiguous=np.ones(n, bool), nonexistent="shift_forward")
+        return pd.date_range(first, periods=n, freq=self.step)
+
+    def following(self, last: Any, n: int) -> Any:
+        return self.starting(last, n + 1)[1:]
+
+    def positions(self, dates: Any) -> np.ndarray:
+        """How many steps each of the increasing `dates` lies after the first; -1 where it is off the calendar."""
+        import pandas as pd
+
+        if self.wall_clock:
+            dates = dates.tz_localize(None)
+        if self.months:
+            offsets, size = _month_numbers(dates) - _month_numbers(dates[:1]), self.months
+        elif isinstance(dates, pd.PeriodIndex):
+            offsets, size = dates.asi8 - dates.asi8[0], self.step
+        elif isinstance(self.step, (pd.offsets.Tick, pd.offsets.Day)):
+            offsets, size = (
+                (dates - dates[0]).to_numpy(),
+                pd.Timedelta(self.step.nanos).as_unit(_unit(self.step)),
+            )
+            size = size.to_timedelta64()
+        else:
+            return pd.date_range(dates[0], dates[-1], freq=self.step).get_indexer(dates)
+        steps, rest = np.divmod(offsets, size)
+        return np.where(rest.astype(np.int64) == 0, steps, -1)
+
+    def fill(self, dates: Any, positions: np.ndarray) -> Any:
+        """`dates` with those that they skip put in."""
+        if positions[-1] + 1 == len(dates):
+            return dates
+        full = self.starting(dates[0], int(positions[-1]) + 1)
+        if self.months:
+            full = full.delete(positions).append(dates).sort_values()
+        return full.rename(dates.name)
+
+
+def find_calendar(dates: Any) -> Calendar | None:
+    """The calendar of strictly increasing `dates`, which may skip some of its steps; None if irregular."""
+    import pandas as pd
+
+    if isinstance(dates, pd.PeriodIndex):
+        gaps = np.diff(dates.asi8)
+        return Calendar(int(gaps.min()) if len(gaps) > 1 and _mostly_single(gaps) else dates.freq.n)
+    if dates.freq is not None and dates.freq.n > 0:
+        is_local = isinstance(dates, pd.DatetimeIndex) and not isinstance(dates.freq, pd.offsets.Tick)
+        return Calendar(dates.freq, wall_clock=is_local)
+    if len(dates) < 2:
+        return None
+    for calendar in _candidates(dates):
+        positions = calendar.positions(dates)
+        gaps = np.diff(positions)
+        if positions[0] == 0 and gaps.min() == 1 and (_is_monthly(calendar) or _mostly_single(gaps)):
+            return calendar
+    return None
+
+
+def _unit(step: Any) -> Any:
+    return "ns" if step.nanos % 1000 else "us"
+
+
+def _mostly_single(gaps: np.ndarray) -> bool:
+    """Whether the smallest gap divides the others and is the rule: any dates at all lie on some fine grid."""
+    return bool((gaps % gaps.min() == 0).all() and 2 * (gaps == gaps.min()).sum() >= len(gaps))
+
+
+def _is_monthly(calendar: Calendar) -> bool:
+    return "Month" in type(calendar.step).__name__ or "months" in calendar.step.kwds
+
+
+def _month_numbers(dates: Any) -> np.ndarray:
+    return np.asarray(12 * dates.year + dates.month, dtype=np.int64)
+
+
+def _candidates(dates: Any) -> Iterator[Calendar]:
+    """Calendars that may fit, coarsest first."""
+    import pandas as pd
+    from pandas.tseries.frequencies import to_offset
+
+    def smallest_step(dates: Any) -> Any:
+        return (dates[1:] - dates[:-1]).min()
+
+    if is_pandas(dates, "TimedeltaIndex"):
+        yield Calendar(to_offset(smallest_step(dates)))
+        return
+    local = dates.tz_localize(None)
+    days = local.normalize()
+    if days.is_unique and (local - days).nunique() == 1:
+        yield from _monthly(local)
+        yield from _daily(local)
+    if days.is_unique:
+        yield from _wandering_monthly(local)
+    seconds = smallest_step(dates)
+    yield Calendar(
+        pd.offsets.Hour(24 * seconds.days) if seconds == seconds.floor("D") else to_offset(seconds)
+    )
+    if dates.tz is not None and local.is_unique and local.is_monotonic_increasing:
+        yield Calendar(to_offset(smallest_step(local)), wall_clock=True)
+
+
+def _month_step(dates: Any) -> int:
+    """The commonest gap in months, if the others are multiples of it; else zero."""
+    gaps, counts = np.unique(np.diff(_month_numbers(dates)), return_counts=True)
+    return int(gaps[0]) if gaps[0] > 0 and counts.argmax() == 0 and not (gaps % gaps[0]).any() else 0
+
+
+def _monthly(dates: Any) -> Iterator[Calendar]:
+    import pandas as pd
+
+    offsets, steps = pd.offsets, []
+    if months := _month_step(dates):
+        steps += [offsets.MonthBegin(months), offsets.MonthEnd(months)]
+        day = int(dates.day.max())
+        if (dates.day == np.minimum(day, dates.days_in_month)).all():
+            steps.append(pd.DateOffset(months=months, day=day))
+        steps += [offsets.BusinessMonthBegin(months), offsets.BusinessMonthEnd(months)]
+        # Until a five-week month comes, "every third Friday" cannot be told from "every four weeks".
+        if dates.day[0] <= 28 and (dates[1:] - dates[:-1]).nunique() > 1:
+            steps.append(
+                offsets.WeekOfMonth(months, week=(dates[0].day - 1) // 7, weekday=dates[0].weekday())
+            )
+    elif len(dates) > 3 and np.median(np.diff(_month_numbers(dates)[::2])) == 1:
+        for day in (15, 16):
+            steps += [offsets.SemiMonthBegin(day_of_month=day), offsets.SemiMonthEnd(day_of_month=day)]
+    for step in steps:
+        if step.is_on_offset(dates[0]) and step.is_on_offset(dates[-1]):
+            yield Calendar(step, wall_clock=True)
+
+
+def _daily(dates: Any) -> Iterator[Calendar]:
+    import pandas as pd
+
+    gaps = (dates[1:] - dates[:-1]).days
+    weekdays, span = set(dates.weekday), (dates[-1] - dates[0]).days
+    if gaps.min() < 7 and len(weekdays) < 7:
+        if (
+            len(weekdays) > 1
+            and len(dates) >= 3 * len(weekdays)
+            and span < 7 * len(dates) / len(weekdays) + 7
+        ):
+            # Another working week, such as Sunday to Thursday, needs three weeks of evidence.
+            counts = np.bincount(dates.weekday)
+            if weekdays != set(range(5)) and counts[counts > 0].min() >= 3:
+                mask = "".join("1" if day in weekdays else "0" for day in range(7))
+                yield Calendar(pd.offsets.CustomBusinessDay(weekmask=mask), wall_clock=True)
+        if max(weekdays) < 5 and dates[0].weekday() + span > 6 and gaps.min() == 1:
+            yield Calendar(pd.offsets.BusinessDay(), wall_clock=True)
+    yield Calendar(pd.offsets.Day(int(gaps.min())), wall_clock=True)
+
+
+def _wandering_monthly(dates: Any) -> Iterator[Calendar]:
+    import pandas as pd
+
+    months = _month_step(dates)
+    if months and len(dates) > 2:
+        if np.ptp(dates.day) <= _WANDER_DAYS:
+            day = int(np.median(dates.day))
+        elif (dates.days_in_month - dates.day).max() <= _WANDER_DAYS:
+            day = 31
+        else:
+            return
+        yield Calendar(pd.DateOffset(months=months, day=day), wall_clock=True, months=months)

@@ -1,0 +1,146 @@
+"""The time axis of a series that has dates: calendar steps in discrete time, days in continuous time."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxssm._data.axis import Axis, Start, check_order, default_axis, with_first_gap
+from jaxssm._data.calendars import Calendar, find_calendar
+from jaxssm._data.dates import conform, in_days, instants, is_dated
+from jaxssm._data.labels import Clock, Labels
+from jaxssm._data.tables import is_pandas, show
+
+# A calendar this many times longer than its data is likelier a mistyped year than a series.
+_MOST_STEPS_PER_ROW = 100
+
+
+def dated_axis(dates: Any, start: Start, what: str) -> Axis:
+    if dates.hasnans:
+        raise ValueError(
+            f"{what}, row {int(np.argmax(dates.isna()))}, has no date (NaT). Give it one or drop it."
+        )
+    moments = instants(dates)
+    gaps = np.concatenate([[0.0], in_days(moments[1:] - moments[:-1])])
+    check_order(gaps[1:], dates, what, start.continuous)
+    return _in_days(dates, gaps, start, what) if start.continuous else _on_calendar(dates, start, what)
+
+
+def following_dates(after: Labels, n: int, argument: str) -> Any:
+    calendar = after.clock.calendar
+    if calendar is None:
+        raise ValueError(
+            f"The dates of the series follow no calendar that could be continued. Say when the new steps are, "
+            f"with `{argument}=`."
+        )
+    return calendar.following(after.rows[-1], n).rename(after.rows.name)
+
+
+def days_since(origin: Any, dates: Any, what: str) -> np.ndarray:
+    return in_days(conform(dates, origin, what) - origin)
+
+
+def dates_at(origin: Any, days: np.ndarray) -> Any:
+    import pandas as pd
+
+    return origin + pd.to_timedelta(np.round(days * 86400e6).astype("m8[us]"))
+
+
+def _in_days(dates: Any, gaps: np.ndarray, start: Start, what: str) -> Axis:
+    import pandas as pd
+
+    after, first = start.after, instants(dates)[0]
+    if after is not None:
+        origin = after.clock.origin
+        if not (is_pandas(dates, "PeriodIndex") and dates.dtype == after.rows.dtype):
+            dates = conform(dates, origin, what)
+        _check_follows(instants(dates)[0], instants(after.rows[-1]), what, ties=True)
+    else:
+        origin = pd.Timedelta(0) if isinstance(first, pd.Timedelta) else first
+        if is_dated(start.t0):
+            t0 = conform(start.t0, first, "`t0`")[0]
+            if t0 > first:
+                raise ValueError(f"`t0` is {show(t0)}, which is after the first date, {show(first)}.")
+            origin = origin if isinstance(first, pd.Timedelta) else t0
+            start = start._replace(t0=float(in_days(t0 - origin)))
+    times = days_since(origin, dates, what)
+    distinct = dates if dates.is_unique else dates.unique()
+    calendar = find_calendar(distinct) if after is None else _kept_calendar(distinct, after)
+    elapsed = len(dates) + (0 if after is None else after.clock.elapsed)
+    clock = Clock(elapsed, float(times[-1]), None, dated=True, origin=origin, calendar=calendar)
+    return Axis(times, with_first_gap(times, gaps, start, None), dates, clock)
+
+
+def _kept_calendar(dates: Any, after: Labels) -> Calendar | None:
+    """The calendar of `after`, unless the new dates leave it."""
+    if is_pandas(dates, "PeriodIndex") != is_pandas(after.rows, "PeriodIndex"):
+        return None
+    joined, calendar = after.rows[-1:].append(dates).unique(), after.clock.calendar
+    if calendar is None:
+        return find_calendar(joined) if after.clock.elapsed == 1 else None
+    return calendar if calendar.positions(joined).min() >= 0 else None
+
+
+def _on_calendar(dates: Any, start: Start, what: str) -> Axis:
+    after, calendar = start.after, None
+    if after is not None:
+        dates = conform(dates, after.rows[-1], what)
+        _check_follows(dates[0], after.rows[-1], what, ties=False)
+        dates, calendar = after.rows[-1:].append(dates).rename(after.rows.name), after.clock.calendar
+    calendar = calendar or find_calendar(dates)
+    positions = None
+    if calendar is not None:
+        positions = calendar.positions(dates)
+        _check_positions(dates, positions, what)
+        dates = calendar.fill(dates, positions)
+    elif len(dates) > 1:
+        raise ValueError(_irregular(dates, what))
+    if after is not None and positions is not None:
+        dates, positions = dates[1:], positions[1:] - 1
+    if is_dated(start.t0):
+        start = start._replace(t0=_step_of_t0(start.t0, dates, calendar))
+    axis = default_axis(len(dates), start)
+    filled = positions if positions is not None and len(positions) < len(dates) else None
+    return Axis(axis.times, axis.gaps, dates, axis.clock._replace(dated=True, calendar=calendar), filled)
+
+
+def _check_follows(first: Any, last: Any, what: str, *, ties: bool) -> None:
+    if first < last or (first == last and not ties):
+        raise ValueError(f"{what} starts at {show(first)}, but the series has already reached {show(last)}.")
+
+
+def _check_positions(dates: Any, positions: np.ndarray, what: str) -> None:
+    gaps = np.diff(positions)
+    if (gaps <= 0).any():
+        row = int(np.argmax(gaps <= 0)) + 1
+        raise ValueError(
+            f"{what} holds {show(dates[row])}, which is not a whole number of the series' calendar steps after "
+            f"{show(dates[row - 1])}. Irregular dates need continuous-time dynamics (`LinearSDE`, `SDE`)."
+        )
+    if positions[-1] > _MOST_STEPS_PER_ROW * (len(dates) + 100):
+        row = int(gaps.argmax())
+        raise ValueError(
+            f"{what} jumps {gaps[row]:,} steps, from {show(dates[row])} to {show(dates[row + 1])}. If that is no "
+            "mistake, put the missing rows in yourself, with `asfreq`."
+        )
+
+
+def _irregular(dates: Any, what: str) -> str:
+    gaps = dates[1:] - dates[:-1]
+    row = int(np.argmax(gaps != gaps.value_counts().index[0]))
+    return (
+        f"{what} holds irregular dates (see {show(dates[row])} and {show(dates[row + 1])}), but discrete-time "
+        "dynamics need a regular calendar. Use continuous-time dynamics (`LinearSDE`, `SDE`); or name the "
+        'calendar, as in `y.asfreq("D")`; or drop the index, with `y.to_numpy()`, to make each row one step.'
+    )
+
+
+def _step_of_t0(t0: Any, dates: Any, calendar: Calendar | None) -> float:
+    t0 = conform(t0, dates[0], "`t0`")
+    if t0[0] == dates[0]:
+        return 0.0
+    if t0[0] < dates[0] and calendar and list(calendar.positions(t0.append(dates[:1]))) == [0, 1]:
+        return -1.0
+    raise ValueError(
+        f"`t0` is {show(t0[0])} and the first date {show(dates[0])}. In discrete time `t0` must be the first "
+        "date or one step before it. To start earlier, pad `y` with rows of NaN."
+    )

@@ -1,0 +1,194 @@
+"""Recognising dates, periods and durations, however they are stored or spelled."""
+
+import datetime
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxssm._data.cells import is_missing, parse_number
+from jaxssm._data.tables import is_pandas, is_polars, show
+
+_CLOCK = r"([T ]\s*\d{1,2}(:?\d\d.*)?)?"
+_YEAR_FIRST = re.compile(rf"\d{{4}}([-/]\d\d?|([-/.])\d\d?\2\d\d?{_CLOCK})")
+_YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})([T ,]+\d.*)?")
+_QUARTER = re.compile(r"\d{4}[- ]?Q[1-4]", re.IGNORECASE)
+_WEEK = re.compile(r"\d{4}-?W\d\d")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_NAMED_MONTH = re.compile(
+    rf"(?=.*\b\d{{4}}\b)([a-z]+,? )?[\d ,./-]*{_MONTH}[\d ,:./-]*([ap]m)?", re.IGNORECASE
+)
+_DATE_LIKE = re.compile(
+    rf"\d+[-/.]\d+[-/.]\d|\d\d?[-/]\d{{4}}|\d{{4}}\D{{1,2}}\d|.*\b{_MONTH}\W*\d", re.IGNORECASE
+)
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside the package."""
+    import inspect
+
+    package, level, frame = str(Path(__file__).parents[1]), 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)
+
+
+def is_dated(index: Any) -> bool:
+    return any(is_pandas(index, kind) for kind in ("DatetimeIndex", "PeriodIndex", "TimedeltaIndex"))
+
+
+def as_dates(data: Any, what: str) -> Any:
+    """`data` as a pandas index of dates, periods or durations; None if it holds something else."""
+    if is_dated(data):
+        return data
+    dtype = getattr(data, "dtype", None)
+    if getattr(dtype, "kind", "O") in "biufc" or is_pandas(data, "MultiIndex"):
+        return None
+    try:
+        cells = np.atleast_1d(data.to_list() if is_polars(data) and dtype is not None else data)
+    except ValueError:
+        return None
+    if cells.ndim != 1 or cells.dtype.kind in "biufc":
+        return None
+    first = next((cell for cell in cells if not is_missing(cell)), None)
+    name = getattr(data, "name", None) or None
+    if isinstance(first, str):
+        dates = _parse([None if is_missing(cell) else str(cell).strip() for cell in cells], what)
+    elif isinstance(first, (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)):
+        dates = _convert(cells, first, what)
+    elif is_pandas(first, "Period"):
+        dates = _convert(cells, first, what)
+    else:
+        return None
+    return None if dates is None else dates.rename(name)
+
+
+def read_index(index: Any, what: str) -> Any:
+    """A pandas index with dates and numbers that were stored as text or objects given their own dtype."""
+    dates = as_dates(index, what)
+    if dates is not None:
+        return dates
+    if index.dtype.kind in "biuf" or is_pandas(index, "MultiIndex"):
+        return index
+    import pandas as pd
+
+    texts = [cell for cell in index if isinstance(cell, str) and not is_missing(cell)]
+    if texts and all(text.strip().isdecimal() and parse_number(text) is not None for text in texts):
+        return pd.Index(pd.to_numeric(index, errors="coerce"), name=index.name)
+    if texts and _DATE_LIKE.match(texts[0].strip()):
+        warn(
+            f"{what} holds text like {texts[0]!r}, which cannot be read as dates without a guess, so its rows "
+            "count as consecutive steps. Convert it with `pd.to_datetime(..., format=...)`."
+        )
+    return index.infer_objects()
+
+
+def instants(dates: Any) -> Any:
+    """Dates that can be subtracted: a period stands for its start."""
+    return dates.to_timestamp() if is_pandas(dates, "PeriodIndex") or is_pandas(dates, "Period") else dates
+
+
+def in_days(durations: Any) -> Any:
+    return np.asarray(durations / np.timedelta64(86400, "s"), dtype=np.float64)
+
+
+def conform(dates: Any, like: Any, what: str) -> Any:
+    """`dates` in the kind and time zone of the single date `like`."""
+    if is_pandas(dates, "TimedeltaIndex") != is_pandas(like, "Timedelta"):
+        raise TypeError(
+            f"{what} holds {show(dates[0])} and the series {show(like)}: dates or durations, not both."
+        )
+    if is_pandas(like, "Timedelta"):
+        return dates
+    if is_pandas(like, "Period"):
+        if not is_pandas(dates, "PeriodIndex"):
+            return dates.tz_localize(None).to_period(like.freq)
+        if dates.freq != like.freq:
+            raise ValueError(f"{what} holds periods of {dates.freqstr}, but the series has {like.freqstr}.")
+        return dates
+    dates = instants(dates)
+    if (dates.tz is None) != (like.tz is None):
+        raise ValueError(
+            f"{what} has the time zone {dates.tz}, but the series has {like.tz}. Give both a time zone, or "
+            "neither, with `tz_localize`."
+        )
+    return dates if like.tz is None else dates.tz_convert(like.tz)
+
+
+def _convert(cells: np.ndarray, first: Any, what: str) -> Any:
+    import pandas as pd
+
+    try:
+        if isinstance(first, pd.Period):
+            return pd.PeriodIndex(cells)
+        if isinstance(first, (datetime.timedelta, np.timedelta64)):
+            return pd.to_timedelta(cells)
+        if cells.dtype.kind == "M":
+            return pd.DatetimeIndex(cells)
+        for row, cell in enumerate(cells):
+            if not isinstance(cell, (datetime.date, np.datetime64)) and not is_missing(cell):
+                raise ValueError(f"row {row} holds {cell!r}")
+        zones = {getattr(cell, "tzinfo", None) for cell in cells if not is_missing(cell)}
+        return pd.to_datetime(cells, utc=len(zones) > 1 and None not in zones)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{what} must hold dates of one kind: {error}") from None
+
+
+def _parse(texts: list[str | None], what: str) -> Any:
+    """Dates from text whose spelling leaves one reading; None if it does not look like dates."""
+    import pandas as pd
+
+    first = next(text for text in texts if text is not None)
+    spelling = next(
+        (s for s in (_YEAR_FIRST, _YEAR_LAST, _QUARTER, _WEEK, _NAMED_MONTH) if s.fullmatch(first)), None
+    )
+    if spelling is None:
+        return None
+    alike = [text if text and spelling.fullmatch(text) else None for text in texts]
+    if spelling is _QUARTER:
+        dates = pd.PeriodIndex([text and f"{text[:4]}Q{text[-1]}" for text in alike], freq="Q")
+    elif spelling is _WEEK:
+        dates = _timestamps([text and f"{text[:4]}-{text[-2:]}-1" for text in alike], "%G-%V-%u")
+    elif spelling is _YEAR_LAST:
+        dates = _year_last(alike, what)
+    else:
+        dates = _timestamps(alike, "ISO8601" if spelling is _YEAR_FIRST else "mixed")
+    for row in np.flatnonzero(dates.isna()):
+        if texts[row] is not None:
+            if all(text is None or _is_season(text) for text in texts):
+                return None
+            raise ValueError(
+                f"{what}, row {row}, holds {texts[row]!r}, which is not a date. Mend or drop it."
+            )
+    return dates
+
+
+def _is_season(text: str) -> bool:
+    """Whether `text` may name a span of two years, like 2019-20."""
+    return bool(re.fullmatch(r"\d{4}[-/]\d\d", text)) and (int(text[:4]) + 1) % 100 == int(text[5:])
+
+
+def _timestamps(texts: list[str | None], layout: str) -> Any:
+    import pandas as pd
+
+    try:
+        return pd.to_datetime(texts, format=layout, errors="coerce")
+    except ValueError:  # offsets from UTC that change with daylight saving
+        return pd.to_datetime(texts, format=layout, errors="coerce", utc=True)
+
+
+def _year_last(texts: list[str | None], what: str) -> Any:
+    def read(order: str) -> Any:
+        return _timestamps([text and _YEAR_LAST.sub(order, text) for text in texts], "mixed")
+
+    pairs = np.array([[int(n) for n in re.split(r"\D", text)[:2]] for text in texts if text])
+    day_first, month_first = (pairs > 12).any(axis=0)
+    if day_first == month_first and (pairs[:, 0] != pairs[:, 1]).any():
+        example = [text for text in texts if text][int(np.argmax(pairs[:, 0] != pairs[:, 1]))]
+        raise ValueError(
+            f"{what} holds dates like {example!r}, which are ambiguous: the day or the month may come first. "
+            'Convert them with `pd.to_datetime(..., format="%d/%m/%Y")`, or whichever format they have.'
+        )
+    return read(r"\3-\2-\1\4" if day_first else r"\3-\1-\2\4")

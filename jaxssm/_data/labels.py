@@ -1,0 +1,112 @@
+"""What stays on the host when a series goes into compiled code: its names, dates and clock."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxssm._data.calendars import Calendar
+
+
+class Clock(NamedTuple):
+    """Where a series stopped, and how its times and labels go on."""
+
+    elapsed: int  # steps so far, with those of the series that it continues
+    last: float | None  # None where the times were traced
+    spacing: float | None  # None where the times are uneven
+    dated: bool = False  # whether the times were derived from dates
+    origin: Any = None  # the date of time zero, in continuous time
+    calendar: "Calendar | None" = None
+    label_step: float | None = None  # the spacing of an even numeric index
+
+
+class InputLayout(NamedTuple):
+    """The structure of `inputs`, which later inputs must share. The tuples have an entry for each leaf."""
+
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]
+    columns: tuple[tuple | None, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Labels:
+    """The labels of a series' steps and columns. Hashable, so that it can be a static field of a pytree."""
+
+    rows: Any  # a range, a NumPy array or a pandas Index
+    clock: Clock
+    continuous: bool
+    labelled: bool = False
+    names: tuple | None = None  # the user's own names for the columns of y
+    width: int = 1
+    input_layout: InputLayout | None = None
+
+    @property
+    def length(self) -> int:
+        return len(self.rows)
+
+    @cached_property
+    def index(self) -> "pd.Index":
+        import pandas as pd
+
+        return self.rows if isinstance(self.rows, pd.Index) else pd.Index(self.rows)
+
+    @property
+    def columns(self) -> tuple:
+        if self.names is not None:
+            return self.names
+        return ("y",) if self.width == 1 else tuple(f"y{j}" for j in range(self.width))
+
+    @property
+    def input_columns(self) -> tuple | None:
+        """The names of the inputs, where they came as one data frame or named series."""
+        layout = self.input_layout
+        return layout.columns[0] if layout is not None and layout.tree.num_nodes == 1 else None
+
+    def with_width(self, width: int) -> "Labels":
+        """These steps with `width` columns, for a simulation whose model has the last word on that."""
+        return self if width == self.width else replace(self, width=width, names=None)
+
+    def tail(self, n: int) -> "Labels":
+        return self[max(self.length - n, 0) :]
+
+    def __getitem__(self, rows: slice) -> "Labels":
+        kept = range(self.length)[rows]
+        reaches_end = len(kept) > 0 and kept[-1] == self.length - 1
+        clock = self.clock if reaches_end else Clock(len(kept), None, None)
+        return replace(self, rows=self.rows[rows], clock=clock)
+
+    def _key(self) -> tuple:
+        return (self.length, self.continuous, self.labelled, self.names, self.width, self.clock.last)
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __eq__(self, other: object) -> bool:
+        if self is other:
+            return True
+        return (
+            isinstance(other, Labels)
+            and self._key() == other._key()
+            and _same_rows(self.rows, other.rows)
+            and self.clock == other.clock
+            and self.input_layout == other.input_layout
+        )
+
+    def __repr__(self) -> str:
+        return f"Labels(length={self.length}, columns={self.columns})"
+
+
+def _same_rows(first: Any, second: Any) -> bool:
+    if type(first) is not type(second):
+        return False
+    if isinstance(first, range):
+        return first == second
+    if first.dtype != second.dtype:
+        return False
+    if isinstance(first, np.ndarray):
+        return np.array_equal(first, second)
+    return first.names == second.names and bool(first.equals(second))

@@ -1,0 +1,180 @@
+"""The readers that the verbs call: of observations, of the steps to forecast, and of those to simulate."""
+
+import operator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxssm._data.axis import Start, read_t0, read_times
+from jaxssm._data.cells import to_floats
+from jaxssm._data.dates import is_dated, read_index
+from jaxssm._data.inputs import GivenRows, Inputs, align_inputs, read_inputs
+from jaxssm._data.labels import Labels
+from jaxssm._data.tables import Table, is_pandas, is_traced, match_columns, read_table, row_as_frame
+from jaxssm._data.timeline import build_axis
+from jaxssm._numerics.steps import Steps
+
+
+def read_series(
+    y: Any,
+    *,
+    times: Any = None,
+    inputs: Any = None,
+    t0: Any = None,
+    continuous: bool,
+    after: Labels | None = None,
+    last_time: Any = None,
+) -> tuple[Any, Steps, Labels]:
+    """Read observations as a (T, p) floating array with NaN for missing cells, their steps and their labels.
+
+    With `after`, they continue that series; `last_time` is its last time, used if its times were traced.
+    """
+    if after is not None and t0 is not None:
+        raise ValueError("`t0` belongs to the start of a series; new observations follow its last step.")
+    table = _read_observations(y, after)
+    values = table.values
+    index = None if table.index is None else read_index(table.index, "The index of `y`")
+    if times is not None:
+        times = read_times(_in_order_of(times, table.index), "times")
+        if len(times) != len(values):
+            raise ValueError(f"`times` has {len(times)} entries, but `y` has {len(values)} rows.")
+    kept = _rows_to_keep(values, index, times)
+    if kept is not None:
+        values, index, times = (None if rows is None else rows[kept] for rows in (values, index, times))
+    start = Start(continuous, None if t0 is None else read_t0(t0), after, last_time)
+    axis = build_axis(len(values), index, times, start)
+    if axis.positions is not None:
+        source = np.full(len(axis.rows), -1)
+        source[axis.positions] = np.arange(len(values))
+        values = take_rows(values, source)
+    leaves = read_inputs(inputs, "inputs", after)
+    # New rows numbered from zero carry no labels, so they cannot place the inputs either.
+    given = GivenRows(index if after is None or axis.rows is index or is_dated(times) else None, kept)
+    steps = Steps(axis.times, axis.gaps, align_inputs(leaves, axis, given, continuing=after is not None))
+    labelled = (
+        table.labelled or (after is not None and after.labelled) or (leaves is not None and leaves.labelled)
+    )
+    names = table.columns if after is None else after.names
+    layout = leaves and leaves.layout
+    return values, steps, Labels(axis.rows, axis.clock, continuous, labelled, names, values.shape[1], layout)
+
+
+def read_future(
+    labels: Labels, steps: int | None, *, times: Any = None, inputs: Any = None, last_time: Any = None
+) -> tuple[Steps, Labels]:
+    """Read the steps that follow the series of `labels`."""
+    leaves = read_inputs(inputs, "future_inputs", labels)
+    times = None if times is None else read_times(times, "future_times")
+    n = _count_steps(steps, times, leaves, "future_")
+    axis = build_axis(n, None, times, Start(labels.continuous, None, labels, last_time, "future_times"))
+    if axis.positions is not None:
+        raise ValueError(
+            "`future_times` skips dates of the series' calendar. In discrete time a forecast goes step by step: "
+            f"ask for `steps={len(axis.rows)}` and pick the dates from the result."
+        )
+    future = Steps(axis.times, axis.gaps, align_inputs(leaves, axis, GivenRows(), continuing=True))
+    return future, Labels(
+        axis.rows,
+        axis.clock,
+        labels.continuous,
+        labels.labelled,
+        labels.names,
+        labels.width,
+        labels.input_layout,
+    )
+
+
+def read_steps(
+    steps: int | None, *, times: Any = None, inputs: Any = None, t0: Any = None, continuous: bool
+) -> tuple[Steps, Labels]:
+    """Read the steps of a simulation. The labels have one column until `Labels.with_width` says otherwise."""
+    leaves = read_inputs(inputs, "inputs", None)
+    times = None if times is None else read_times(times, "times")
+    n = _count_steps(steps, times, leaves, "")
+    # The inputs' index stands in for that of y, so that a simulation keeps the time that a fit to it will.
+    indexes = [table.index for table in leaves.tables if table.index is not None] if leaves else []
+    index = indexes[0] if indexes and len(indexes[0]) == n and times is None else None
+    start = Start(continuous, None if t0 is None else read_t0(t0))
+    axis = build_axis(n, index, times, start, "The index of `inputs`")
+    result = Steps(axis.times, axis.gaps, align_inputs(leaves, axis, GivenRows(index), continuing=False))
+    labelled = leaves is not None and leaves.labelled
+    return result, Labels(axis.rows, axis.clock, continuous, labelled, input_layout=leaves and leaves.layout)
+
+
+def take_rows(values: Any, source: Any) -> Any:
+    """Rows `source` of `values`, with a row of NaN for each -1."""
+    xp = jnp if is_traced(values) or is_traced(source) else np
+    return xp.where(source[:, None] >= 0, xp.asarray(values)[source], xp.nan)
+
+
+def _read_observations(y: Any, after: Labels | None) -> Table:
+    if after is None:
+        table = read_table(y, "y")
+    else:
+        table = read_table(np.nan if y is None else row_as_frame(y, after.names), "y")
+        table = match_columns(table, after.names)
+    values = table.values
+    if values.ndim > 2 or (values.ndim == 0 and after is None):
+        advice = " For many series at once, use `fit_many` or `jax.vmap`." if values.ndim > 2 else ""
+        raise ValueError(f"`y` must have the shape (T,) or (T, p), not {values.shape}.{advice}")
+    if values.size == 0:
+        raise ValueError(f"`y` is empty: its shape is {values.shape}.")
+    if is_traced(values):
+        values = values if values.dtype in (jnp.float32, jnp.float64) else values.astype(float)
+    else:
+        values = to_floats(values)
+        table.refuse(np.isinf(values), "Observations must be finite; mark a missing one with NaN.")
+    if values.ndim < 2:
+        is_one_row = after is not None and after.width > 1 and table.index is None
+        values = values.reshape((1, -1) if is_one_row else (-1, 1))
+    if after is not None and values.shape[1] != after.width:
+        raise ValueError(f"`y` has the shape {table.values.shape}, but the series has {after.width} columns.")
+    return table._replace(values=values)
+
+
+def _in_order_of(times: Any, index: Any) -> Any:
+    """A Series of times with the labels of `y` in another order is matched by label."""
+    if index is None or not is_pandas(times, "Series") or times.index.equals(index):
+        return times
+    is_shuffled = times.index.is_unique and len(times) == len(index) and index.isin(times.index).all()
+    return times.loc[index] if is_shuffled else times
+
+
+def _rows_to_keep(values: Any, index: Any, times: Any) -> np.ndarray | None:
+    """Leave out rows with neither a time nor a value, as spreadsheets add them. None keeps all."""
+    stamps = index if times is None else times
+    if stamps is None or is_traced(stamps) or is_traced(values) or is_pandas(stamps, "MultiIndex"):
+        return None
+    unstamped = np.isnan(stamps) if isinstance(stamps, np.ndarray) else stamps.isna()
+    if not unstamped.any():
+        return None
+    kept = ~(unstamped & np.isnan(values).all(axis=1))
+    if not kept.any():
+        raise ValueError("`y` is empty: no row has a time or a value.")
+    return kept
+
+
+def _count_steps(steps: Any, times: Any, inputs: Inputs | None, prefix: str) -> int:
+    if steps is None:
+        if times is None and inputs is None:
+            raise ValueError(f"Say how many steps to take, with `steps` or `{prefix}times`.")
+        n = len(times) if inputs is None or times is not None else len(inputs.tables[0].values)
+        if n == 0:
+            raise ValueError(f"`{prefix}{'inputs' if times is None else 'times'}` is empty.")
+        return n
+    if is_traced(steps):
+        raise TypeError(
+            "`steps` sets the shape of the result, so it cannot be traced. Make it a static argument."
+        )
+    try:
+        n = operator.index(None if isinstance(steps, bool) else steps)  # type: ignore[arg-type]
+    except TypeError:
+        raise TypeError(
+            f"`steps` must be a whole number, not {type(steps).__name__}. Times and dates go in `{prefix}times`."
+        ) from None
+    if n < 1:
+        raise ValueError(f"`steps` must be at least 1, not {n}.")
+    if times is not None and len(times) != n:
+        raise ValueError(f"`steps` is {n}, but `{prefix}times` has {len(times)} entries.")
+    return n

@@ -1,0 +1,172 @@
+"""One view of arrays, lists, pandas and Polars: numbers, with the labels that came with them."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxssm._data.cells import to_numbers
+
+
+class Table(NamedTuple):
+    """Values, in NumPy unless they are traced. `name` is what errors call the argument."""
+
+    name: str
+    values: Any
+    index: Any = None
+    columns: tuple | None = None
+    labelled: bool = False
+
+    def locate(self, at: tuple[int, ...]) -> str:
+        """Name the cell `at`, for an error."""
+        place = f"`{self.name}`"
+        if self.columns is not None:
+            place += f", column {self.columns[at[1] if len(at) > 1 else 0]!r}"
+        elif len(at) > 1:
+            place += f", column {', '.join(map(str, at[1:]))}"
+        if at:
+            place += f", row {at[0]}"
+            if self.index is not None and not is_default_index(self.index):
+                place += f" ({show(self.index[at[0]])})"
+        return place + "," if "," in place else place
+
+    def refuse(self, bad: np.ndarray, advice: str) -> None:
+        """Raise for the first cell where `bad` holds."""
+        if bad.any():
+            at = tuple(int(i) for i in np.argwhere(bad)[0])
+            value = self.values[at]
+            raise ValueError(f"{self.locate(at)} is {'missing (NaN)' if value != value else value}. {advice}")
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def holds_tracer(value: Any) -> bool:
+    if isinstance(value, (list, tuple)):
+        kinds = set(map(type, value))
+        return not kinds <= {float, int} and any(map(holds_tracer, value))
+    return is_traced(value)
+
+
+def is_pandas(value: Any, kind: str) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, getattr(pandas, kind, ()))
+
+
+def is_polars(value: Any) -> bool:
+    return type(value).__module__.partition(".")[0] == "polars"
+
+
+def is_default_index(index: Any) -> bool:
+    """Whether `index` only numbers the rows from zero."""
+    return is_pandas(index, "RangeIndex") and index.start == 0 and index.step == 1
+
+
+def show(label: Any) -> str:
+    return str(label).removesuffix(" 00:00:00")
+
+
+def read_table(data: Any, name: str) -> Table:
+    """Read `data` as numbers of any shape. Integers and booleans keep their dtype."""
+    if type(data) is np.ndarray and data.dtype.kind in "biuf":
+        return Table(name, data)
+    if holds_tracer(data):
+        return Table(name, _traced_array(data, name))
+    if is_pandas(data, "DataFrame"):
+        columns = [_pandas_cells(column) for _, column in data.items()]
+        return _join(Table(name, None, data.index, tuple(data.columns), True), columns)
+    if is_pandas(data, "Series"):
+        table = Table(
+            name, _pandas_cells(data), data.index, None if data.name is None else (data.name,), True
+        )
+    elif is_pandas(data, "Index"):
+        table = Table(name, _pandas_cells(data))
+    elif is_polars(data):
+        if hasattr(data, "collect"):
+            raise TypeError(f"`{name}` is a lazy frame. Pass `{name}.collect()`.")
+        if hasattr(data, "get_columns"):
+            columns = [column.to_numpy() for column in data.get_columns()]
+            return _join(Table(name, None, None, tuple(data.columns), True), columns)
+        table = Table(name, data.to_numpy(), None, (data.name,) if data.name else None, True)
+    else:
+        table = Table(name, _plain_cells(data, name))
+    return table._replace(values=to_numbers(table.values, table.locate))
+
+
+def match_columns(table: Table, wanted: tuple | None) -> Table:
+    """Put the columns in the order `wanted`, where both sides have names."""
+    if wanted is None or table.columns is None or table.columns == wanted:
+        return table
+    if set(table.columns) != set(wanted):
+        raise ValueError(
+            f"`{table.name}` has the columns {list(table.columns)}, but the earlier data had {list(wanted)}. "
+            "Give the same names, in any order, or a plain array in the earlier order."
+        )
+    order = [table.columns.index(column) for column in wanted]
+    return table._replace(values=table.values[:, order], columns=wanted)
+
+
+def row_as_frame(data: Any, columns: tuple | None) -> Any:
+    """Undo `frame.iloc[k]`, which gives a Series indexed by the columns. Anything else passes through."""
+    if columns is None or not is_pandas(data, "Series") or len(data) != len(columns):
+        return data
+    if set(data.index) != set(columns):
+        return data
+    return data.to_frame().T.infer_objects()
+
+
+def _traced_array(data: Any, name: str) -> Any:
+    try:
+        values = jnp.asarray(data)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"`{name}` must hold numbers, in rows of one length: {error}") from None
+    if jnp.iscomplexobj(values):
+        raise TypeError(f"`{name}` is complex. Pass real and imaginary parts as two columns.")
+    return values
+
+
+def _plain_cells(data: Any, name: str) -> np.ndarray:
+    if data is None or isinstance(data, (Mapping, set)) or hasattr(data, "__next__"):
+        raise TypeError(f"`{name}` must be an array, a list or a data frame, not {type(data).__name__}.")
+    if isinstance(data, np.ma.MaskedArray):
+        return data
+    if isinstance(data, (list, tuple)) and any(isinstance(row, np.ma.MaskedArray) for row in data):
+        # np.asarray would drop the masks.
+        data = [np.ma.asarray(row).astype(float).filled(np.nan) for row in data]
+    try:
+        cells = np.asarray(data)
+    except ValueError:
+        sizes = [len(row) if hasattr(row, "__len__") else None for row in data]
+        odd = next((k for k, size in enumerate(sizes) if size != sizes[0]), None)
+        detail = "" if odd is None else f": row {odd} differs from row 0"
+        raise ValueError(f"The rows of `{name}` must have one length{detail}. Mark gaps with NaN.") from None
+    return np.asarray(data, dtype=object) if cells.dtype.kind in "US" else cells
+
+
+def _pandas_cells(column: Any) -> np.ndarray:
+    if isinstance(column.dtype, np.dtype):
+        return column.to_numpy() if column.dtype.kind not in "mM" else column.to_numpy(dtype=object)
+    dtype = getattr(column.dtype, "numpy_dtype", np.dtype(object))
+    if dtype.kind not in "biuf":
+        return column.astype(object).to_numpy()
+    if column.hasnans:
+        return column.to_numpy(dtype=dtype if dtype.kind == "f" else np.float64, na_value=np.nan)
+    return column.to_numpy(dtype=dtype)
+
+
+def _join(table: Table, columns: list[np.ndarray]) -> Table:
+    names = table.columns or ()
+    if not names:
+        raise ValueError(f"`{table.name}` is empty: it has no columns.")
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise ValueError(f"`{table.name}` has more than one column named {twice!r}. Rename or drop one.")
+    numbers = [
+        to_numbers(cells, table._replace(columns=(name,)).locate)
+        for name, cells in zip(names, columns, strict=True)
+    ]
+    return table._replace(values=np.stack(numbers, axis=1))
