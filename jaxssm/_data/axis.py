@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxssm._data.dates import as_dates
+from jaxssm._data.dates import as_dates, unreadable_dates
 from jaxssm._data.labels import Clock, Labels
 from jaxssm._data.tables import holds_tracer, is_traced, read_table, show
 
@@ -33,7 +33,12 @@ def read_times(times: Any, name: str) -> Any:
     dates = None if holds_tracer(times) else as_dates(times, f"`{name}`")
     if dates is not None:
         return dates
-    values = read_table(times, name).values
+    try:
+        values = read_table(times, name).values
+    except ValueError:
+        if problem := unreadable_dates([times] if isinstance(times, str) else times, f"`{name}`"):
+            raise ValueError(problem) from None
+        raise
     if values.ndim > 1 and values.shape[1:] != (1,):
         raise ValueError(f"`{name}` must have the shape (T,), not {values.shape}.")
     if values.dtype == bool:
@@ -99,6 +104,8 @@ def numeric_axis(values: Any, start: Start) -> Axis:
     gaps = np.zeros(n)
     gaps[1:] = exact[1:] - exact[:-1]
     check_order(gaps[1:], values, f"`{start.argument}`", start.continuous)
+    if values.dtype == np.float32 and isinstance(start.t0, float) and np.float32(start.t0) == values[0]:
+        start = start._replace(t0=float(times[0]))  # the same time, but for the rounding of `times`
     spacing = even_spacing(values)
     gaps = with_first_gap(times, gaps, start, spacing)
     if after is not None:
@@ -118,9 +125,9 @@ def check_order(gaps: np.ndarray, labels: Any, what: str, continuous: bool) -> N
         )
     row = int(np.argmax(gaps == 0)) + 1
     raise ValueError(
-        f"{what} has duplicates: rows {row - 1} and {row} are both at {show(labels[row])}. Discrete-time dynamics "
-        "take one row a step: combine the rows, or use continuous-time dynamics (`LinearSDE`, `SDE`). Local "
-        "times that repeat when daylight saving ends need a time zone."
+        f"{what} has duplicates: rows {row - 1} and {row} are both at {show(labels[row])}. Discrete-time "
+        "dynamics take one row a step: combine the rows, or use continuous-time dynamics (`LinearSDE`, "
+        "`SDE`). Local times that repeat when daylight saving ends need a time zone."
     )
 
 
@@ -150,8 +157,8 @@ def with_first_gap(times: Any, gaps: Any, start: Start, spacing: float | None) -
         slack = 1e-4 * longest
         if not shortest - slack <= gap <= longest + slack:
             raise ValueError(
-                f"`t0` is {before} and the first time {times[0]}. In discrete time `t0` must be the first time "
-                "or one step before it. To start earlier, pad `y` with rows of NaN."
+                f"`t0` is {before} and the first time {times[0]}. In discrete time `t0` must be the first "
+                "time or one step before it. To start earlier, pad `y` with rows of NaN."
             )
     gaps[0] = gap
     return gaps

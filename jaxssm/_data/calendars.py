@@ -38,7 +38,7 @@ class Calendar:
         return self.starting(last, n + 1)[1:]
 
     def positions(self, dates: Any) -> np.ndarray:
-        """How many steps each of the increasing `dates` lies after the first; -1 where it is off the calendar."""
+        """How many steps each of the increasing `dates` lies after the first; -1 if off the calendar."""
         import pandas as pd
 
         if self.wall_clock:
@@ -48,11 +48,7 @@ class Calendar:
         elif isinstance(dates, pd.PeriodIndex):
             offsets, size = dates.asi8 - dates.asi8[0], self.step
         elif isinstance(self.step, (pd.offsets.Tick, pd.offsets.Day)):
-            offsets, size = (
-                (dates - dates[0]).to_numpy(),
-                pd.Timedelta(self.step.nanos).as_unit(_unit(self.step)),
-            )
-            size = size.to_timedelta64()
+            offsets, size = (dates - dates[0]).to_numpy(), _duration(self.step.nanos)
         else:
             return pd.date_range(dates[0], dates[-1], freq=self.step).get_indexer(dates)
         steps, rest = np.divmod(offsets, size)
@@ -88,8 +84,11 @@ def find_calendar(dates: Any) -> Calendar | None:
     return None
 
 
-def _unit(step: Any) -> Any:
-    return "ns" if step.nanos % 1000 else "us"
+def _duration(nanoseconds: int) -> Any:
+    # Nanoseconds would overflow on a series of three centuries.
+    return (
+        np.timedelta64(nanoseconds, "ns") if nanoseconds % 1000 else np.timedelta64(nanoseconds // 1000, "us")
+    )
 
 
 def _mostly_single(gaps: np.ndarray) -> bool:
@@ -123,10 +122,8 @@ def _candidates(dates: Any) -> Iterator[Calendar]:
         yield from _daily(local)
     if days.is_unique:
         yield from _wandering_monthly(local)
-    seconds = smallest_step(dates)
-    yield Calendar(
-        pd.offsets.Hour(24 * seconds.days) if seconds == seconds.floor("D") else to_offset(seconds)
-    )
+    step = smallest_step(dates)
+    yield Calendar(pd.offsets.Hour(24 * step.days) if step == step.floor("D") else to_offset(step))
     if dates.tz is not None and local.is_unique and local.is_monotonic_increasing:
         yield Calendar(to_offset(smallest_step(local)), wall_clock=True)
 
@@ -164,7 +161,7 @@ def _daily(dates: Any) -> Iterator[Calendar]:
     import pandas as pd
 
     gaps = (dates[1:] - dates[:-1]).days
-    weekdays, span = set(dates.weekday), (dates[-1] - dates[0]).days
+    weekdays, span = set(dates.day_of_week), (dates[-1] - dates[0]).days
     if gaps.min() < 7 and len(weekdays) < 7:
         if (
             len(weekdays) > 1
@@ -172,7 +169,7 @@ def _daily(dates: Any) -> Iterator[Calendar]:
             and span < 7 * len(dates) / len(weekdays) + 7
         ):
             # Another working week, such as Sunday to Thursday, needs three weeks of evidence.
-            counts = np.bincount(dates.weekday)
+            counts = np.bincount(dates.day_of_week)
             if weekdays != set(range(5)) and counts[counts > 0].min() >= 3:
                 mask = "".join("1" if day in weekdays else "0" for day in range(7))
                 yield Calendar(pd.offsets.CustomBusinessDay(weekmask=mask), wall_clock=True)
@@ -186,10 +183,10 @@ def _wandering_monthly(dates: Any) -> Iterator[Calendar]:
 
     months = _month_step(dates)
     if months and len(dates) > 2:
-        if np.ptp(dates.day) <= _WANDER_DAYS:
-            day = int(np.median(dates.day))
-        elif (dates.days_in_month - dates.day).max() <= _WANDER_DAYS:
+        if (dates.days_in_month - dates.day).max() <= _WANDER_DAYS:
             day = 31
+        elif np.ptp(dates.day) <= _WANDER_DAYS:
+            day = int(np.median(dates.day))
         else:
             return
         yield Calendar(pd.DateOffset(months=months, day=day), wall_clock=True, months=months)

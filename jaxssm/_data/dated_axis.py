@@ -29,8 +29,8 @@ def following_dates(after: Labels, n: int, argument: str) -> Any:
     calendar = after.clock.calendar
     if calendar is None:
         raise ValueError(
-            f"The dates of the series follow no calendar that could be continued. Say when the new steps are, "
-            f"with `{argument}=`."
+            "The dates of the series follow no calendar that could be continued. Say when the new steps "
+            f"are, with `{argument}=`."
         )
     return calendar.following(after.rows[-1], n).rename(after.rows.name)
 
@@ -113,14 +113,15 @@ def _check_positions(dates: Any, positions: np.ndarray, what: str) -> None:
     if (gaps <= 0).any():
         row = int(np.argmax(gaps <= 0)) + 1
         raise ValueError(
-            f"{what} holds {show(dates[row])}, which is not a whole number of the series' calendar steps after "
-            f"{show(dates[row - 1])}. Irregular dates need continuous-time dynamics (`LinearSDE`, `SDE`)."
+            f"{what} holds {show(dates[row])}, which is not a whole number of the series' calendar steps "
+            f"after {show(dates[row - 1])}. Irregular dates need continuous-time dynamics (`LinearSDE`, "
+            "`SDE`)."
         )
     if positions[-1] > _MOST_STEPS_PER_ROW * (len(dates) + 100):
         row = int(gaps.argmax())
         raise ValueError(
-            f"{what} jumps {gaps[row]:,} steps, from {show(dates[row])} to {show(dates[row + 1])}. If that is no "
-            "mistake, put the missing rows in yourself, with `asfreq`."
+            f"{what} jumps {gaps[row]:,} steps, from {show(dates[row])} to {show(dates[row + 1])}. If that "
+            "is no mistake, put the missing rows in yourself, with `asfreq`."
         )
 
 
@@ -128,9 +129,10 @@ def _irregular(dates: Any, what: str) -> str:
     gaps = dates[1:] - dates[:-1]
     row = int(np.argmax(gaps != gaps.value_counts().index[0]))
     return (
-        f"{what} holds irregular dates (see {show(dates[row])} and {show(dates[row + 1])}), but discrete-time "
-        "dynamics need a regular calendar. Use continuous-time dynamics (`LinearSDE`, `SDE`); or name the "
-        'calendar, as in `y.asfreq("D")`; or drop the index, with `y.to_numpy()`, to make each row one step.'
+        f"{what} holds irregular dates (see {show(dates[row])} and {show(dates[row + 1])}), but "
+        "discrete-time dynamics need a regular calendar. Use continuous-time dynamics (`LinearSDE`, `SDE`); "
+        'or name the calendar, as in `y.asfreq("D")`; or drop the index, with `y.to_numpy()`, to make each '
+        "row one step."
     )
 
 

@@ -1,6 +1,7 @@
 """Recognising dates, periods and durations, however they are stored or spelled."""
 
 import datetime
+import inspect
 import re
 import warnings
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 from jaxssm._data.cells import is_missing, parse_number
 from jaxssm._data.tables import is_pandas, is_polars, show
 
+_TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 _CLOCK = r"([T ]\s*\d{1,2}(:?\d\d.*)?)?"
 _YEAR_FIRST = re.compile(rf"\d{{4}}([-/]\d\d?|([-/.])\d\d?\2\d\d?{_CLOCK})")
 _YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})([T ,]+\d.*)?")
@@ -27,8 +29,6 @@ _DATE_LIKE = re.compile(
 
 def warn(message: str) -> None:
     """Warn at the first caller outside the package."""
-    import inspect
-
     package, level, frame = str(Path(__file__).parents[1]), 1, inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):
         level, frame = level + 1, frame.f_back
@@ -56,9 +56,7 @@ def as_dates(data: Any, what: str) -> Any:
     name = getattr(data, "name", None) or None
     if isinstance(first, str):
         dates = _parse([None if is_missing(cell) else str(cell).strip() for cell in cells], what)
-    elif isinstance(first, (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)):
-        dates = _convert(cells, first, what)
-    elif is_pandas(first, "Period"):
+    elif isinstance(first, _TIME_TYPES) or is_pandas(first, "Period"):
         dates = _convert(cells, first, what)
     else:
         return None
@@ -77,12 +75,20 @@ def read_index(index: Any, what: str) -> Any:
     texts = [cell for cell in index if isinstance(cell, str) and not is_missing(cell)]
     if texts and all(text.strip().isdecimal() and parse_number(text) is not None for text in texts):
         return pd.Index(pd.to_numeric(index, errors="coerce"), name=index.name)
-    if texts and _DATE_LIKE.match(texts[0].strip()):
-        warn(
-            f"{what} holds text like {texts[0]!r}, which cannot be read as dates without a guess, so its rows "
-            "count as consecutive steps. Convert it with `pd.to_datetime(..., format=...)`."
-        )
+    if problem := unreadable_dates(texts, what):
+        warn(f"{problem} Until then its rows count as consecutive steps.")
     return index.infer_objects()
+
+
+def unreadable_dates(cells: Any, what: str) -> str | None:
+    """A message for text that looks like dates although `as_dates` could not read it."""
+    first = next(iter(cells), None)
+    if not isinstance(first, str) or parse_number(first) is not None or not _DATE_LIKE.match(first.strip()):
+        return None
+    return (
+        f"{what} holds text like {str(first)!r}, which cannot be read as dates without a guess. Convert it "
+        "with `pd.to_datetime(..., format=...)`."
+    )
 
 
 def instants(dates: Any) -> Any:
@@ -157,7 +163,7 @@ def _parse(texts: list[str | None], what: str) -> Any:
         dates = _timestamps(alike, "ISO8601" if spelling is _YEAR_FIRST else "mixed")
     for row in np.flatnonzero(dates.isna()):
         if texts[row] is not None:
-            if all(text is None or _is_season(text) for text in texts):
+            if dates.isna().all() or all(text is None or _is_season(text) for text in texts):
                 return None
             raise ValueError(
                 f"{what}, row {row}, holds {texts[row]!r}, which is not a date. Mend or drop it."

@@ -24,8 +24,8 @@ def read_extra_times(y: Any, steps: Steps, labels: Labels, at: Any) -> tuple[Any
     """
     if not labels.continuous:
         raise ValueError(
-            "`at` needs continuous-time dynamics (`LinearSDE`, `SDE`). In discrete time, give `y` a row of NaN "
-            "for each step without an observation."
+            "`at` needs continuous-time dynamics (`LinearSDE`, `SDE`). In discrete time, give `y` a row of "
+            "NaN for each step without an observation."
         )
     extra, names = _read_at(at, labels)
     traced = any(map(is_traced, (extra, steps.times, steps.gaps)))
@@ -69,11 +69,11 @@ def _check_span(
     rounding = 4 * np.finfo(float).eps * max(abs(times[0]), abs(initial))
     if extra.min() < initial - rounding:
         raise ValueError(
-            f"`at` holds {show(names[int(extra.argmin())])}, which is before the initial law holds. Move the start "
-            "back with `t0=`."
+            f"`at` holds {show(names[int(extra.argmin())])}, which is before the initial law holds. Move the "
+            "start back with `t0=`."
         )
     if has_inputs and extra.max() > times[-1]:
         raise ValueError(
-            f"`at` holds {show(names[int(extra.argmax())])}, which is past the last row, where the inputs are "
-            "unknown. Use `forecast` with `future_times` and `future_inputs`."
+            f"`at` holds {show(names[int(extra.argmax())])}, which is past the last row, where the inputs "
+            "are unknown. Use `forecast` with `future_times` and `future_inputs`."
         )

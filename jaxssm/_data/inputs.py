@@ -128,10 +128,7 @@ def _rows_by_label(table: Table, axis: Axis, given: GivenRows, continuing: bool)
     else:
         present = np.arange(len(index)) if is_pandas(index, "MultiIndex") else np.flatnonzero(index.notna())
         index = index[present]
-        if index.equals(wanted):
-            rows = present
-        else:
-            rows = present[_look_up(index, wanted, table.name, axis)]
+        rows = present if index.equals(wanted) else present[_look_up(index, wanted, table.name, axis)]
     if len(rows) < len(axis.rows):
         raise ValueError(_uncovered(table.name, axis))
     return rows
@@ -170,10 +167,10 @@ def _uncovered(name: str, axis: Axis, skipped: np.ndarray | None = None) -> str:
     if skipped is None:
         skipped = np.setdiff1d(np.arange(len(axis.rows)), np.asarray(axis.positions))
     return (
-        f"The dates skip {len(skipped)} of their calendar's steps, first {show(axis.rows[skipped[0]])}. These "
-        f"count as missing observations, but `{name}` has no rows for them. Give it a row for every date (with "
-        "`asfreq` or `reindex`, then fill in the values), or drop the dates, with `.to_numpy()`, to make each "
-        "row one step."
+        f"The dates skip {len(skipped)} of their calendar's steps, first {show(axis.rows[skipped[0]])}. "
+        f"These count as missing observations, but `{name}` has no rows for them. Give it a row for every "
+        "date (with `asfreq` or `reindex`, then fill in the values), or drop the dates, with `.to_numpy()`, "
+        "to make each row one step."
     )
 
 

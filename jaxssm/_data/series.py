@@ -70,8 +70,8 @@ def read_future(
     axis = build_axis(n, None, times, Start(labels.continuous, None, labels, last_time, "future_times"))
     if axis.positions is not None:
         raise ValueError(
-            "`future_times` skips dates of the series' calendar. In discrete time a forecast goes step by step: "
-            f"ask for `steps={len(axis.rows)}` and pick the dates from the result."
+            "`future_times` skips dates of the series' calendar. In discrete time a forecast goes step by "
+            f"step: ask for `steps={len(axis.rows)}` and pick the dates from the result."
         )
     future = Steps(axis.times, axis.gaps, align_inputs(leaves, axis, GivenRows(), continuing=True))
     return future, Labels(
@@ -126,8 +126,12 @@ def _read_observations(y: Any, after: Labels | None) -> Table:
         values = to_floats(values)
         table.refuse(np.isinf(values), "Observations must be finite; mark a missing one with NaN.")
     if values.ndim < 2:
-        is_one_row = after is not None and after.width > 1 and table.index is None
-        values = values.reshape((1, -1) if is_one_row else (-1, 1))
+        if after is not None and after.width > 1:
+            if after.names is not None and table.index is not None:
+                raise ValueError(f"`y` is a Series, but not one indexed by the columns {list(after.names)}.")
+            table, values = table._replace(index=None), values.reshape(1, -1)
+        else:
+            values = values.reshape(-1, 1)
     if after is not None and values.shape[1] != after.width:
         raise ValueError(f"`y` has the shape {table.values.shape}, but the series has {after.width} columns.")
     return table._replace(values=values)
@@ -171,7 +175,8 @@ def _count_steps(steps: Any, times: Any, inputs: Inputs | None, prefix: str) -> 
         n = operator.index(None if isinstance(steps, bool) else steps)  # type: ignore[arg-type]
     except TypeError:
         raise TypeError(
-            f"`steps` must be a whole number, not {type(steps).__name__}. Times and dates go in `{prefix}times`."
+            f"`steps` must be a whole number, not {type(steps).__name__}. Times and dates go in "
+            f"`{prefix}times`."
         ) from None
     if n < 1:
         raise ValueError(f"`steps` must be at least 1, not {n}.")

@@ -121,7 +121,9 @@ def row_as_frame(data: Any, columns: tuple | None) -> Any:
 
 def _traced_array(data: Any, name: str) -> Any:
     try:
-        values = jnp.asarray(data)
+        values = jnp.asarray(
+            jax.tree.map(lambda x: jnp.nan if x is None else x, data, is_leaf=lambda x: x is None)
+        )
     except (TypeError, ValueError) as error:
         raise ValueError(f"`{name}` must hold numbers, in rows of one length: {error}") from None
     if jnp.iscomplexobj(values):

@@ -1,4 +1,4 @@
-"""Deciding what keeps a series' time (`times`, its index, or the series before it) and what only labels it."""
+"""Deciding what keeps a series' time (`times`, its index, an earlier series) and what only labels it."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from jaxssm._data.tables import is_default_index, is_traced, show
 
 
 def build_axis(n: int, index: Any, times: Any, start: Start, what: str = "The index of `y`") -> Axis:
-    """The axis of `n` rows with the pandas `index` and the `times` that `read_times` gave; either may be None."""
+    """The axis of `n` rows, from a pandas `index` and the result of `read_times`. Either may be None."""
     after, argument = start.after, f"`{start.argument}`"
     if after is not None and is_default_index(index):
         index = None
@@ -50,8 +50,8 @@ def _warn_of_skipped_steps(axis: Axis, start: Start) -> None:
     spacing = start.after and start.after.clock.spacing
     if not start.continuous and spacing and axis.clock.last is not None and axis.clock.spacing is None:
         warn(
-            f"`{start.argument}` does not continue the series' spacing of {spacing:g}. In discrete time each row "
-            "is one step, however far apart the times are."
+            f"`{start.argument}` does not continue the series' spacing of {spacing:g}. In discrete time each "
+            "row is one step, however far apart the times are."
         )
 
 
@@ -98,8 +98,8 @@ def _warn_of_numeric_index(what: str, cause: str, index: Any, start: Start) -> N
         else "If steps are missing, put them in with `reindex`; if the order is wrong, use `sort_index()`."
     )
     warn(
-        f"{what} ({show(index[0])} to {show(index[-1])}) {cause}, but a numeric index is only labels: the rows "
-        f"count as consecutive steps of length 1. {advice}"
+        f"{what} ({show(index[0])} to {show(index[-1])}) {cause}, but a numeric index is only labels: the "
+        f"rows count as consecutive steps of length 1. {advice}"
     )
 
 
