@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxssm._data.dates import as_dates, unreadable_dates
 from jaxssm._data.labels import Clock, Labels
-from jaxssm._data.tables import holds_tracer, is_traced, read_table, show
+from jaxssm._data.tables import holds_tracer, is_pandas, is_traced, read_table, show
 
 
 class Axis(NamedTuple):
@@ -30,6 +30,8 @@ class Start(NamedTuple):
 
 def read_times(times: Any, name: str) -> Any:
     """`times` as a vector of numbers, traced or not, or as a pandas index of dates."""
+    if is_pandas(times, "DataFrame") and times.shape[1] == 1:
+        times = times.iloc[:, 0]
     dates = None if holds_tracer(times) else as_dates(times, f"`{name}`")
     if dates is not None:
         return dates
@@ -91,8 +93,8 @@ def numeric_axis(values: Any, start: Start) -> Axis:
     elapsed = n + (0 if after is None else after.clock.elapsed)
     if is_traced(values):
         kind = values.dtype if jnp.issubdtype(values.dtype, jnp.floating) else float
-        times, gaps = values.astype(kind), jnp.diff(values, prepend=values[:1]).astype(kind)
-        gaps = with_first_gap(times, gaps, start, None)
+        times, since = values.astype(kind), jnp.diff(values, prepend=values[:1]).astype(kind)
+        gaps = with_first_gap(times, since, start, None)
         return Axis(times, gaps, range(elapsed - n, elapsed), Clock(elapsed, None, None))
     if values.dtype.kind == "u":
         values = values.astype(np.int64)

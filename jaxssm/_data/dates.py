@@ -190,7 +190,7 @@ def _year_last(texts: list[str | None], what: str) -> Any:
         return _timestamps([text and _YEAR_LAST.sub(order, text) for text in texts], "mixed")
 
     pairs = np.array([[int(n) for n in re.split(r"\D", text)[:2]] for text in texts if text])
-    day_first, month_first = (pairs > 12).any(axis=0)
+    day_first, month_first = pairs.max(axis=0) > 12
     if day_first == month_first and (pairs[:, 0] != pairs[:, 1]).any():
         example = [text for text in texts if text][int(np.argmax(pairs[:, 0] != pairs[:, 1]))]
         raise ValueError(

@@ -77,8 +77,9 @@ def read_table(data: Any, name: str) -> Table:
     if holds_tracer(data):
         return Table(name, _traced_array(data, name))
     if is_pandas(data, "DataFrame"):
-        columns = [_pandas_cells(column) for _, column in data.items()]
-        return _join(Table(name, None, data.index, tuple(data.columns), True), columns)
+        items = [(label, column) for label, column in data.items() if not _is_padding(label, column)]
+        table = Table(name, None, data.index, tuple(label for label, _ in items), True)
+        return _join(table, [_pandas_cells(column) for _, column in items])
     if is_pandas(data, "Series"):
         table = Table(
             name, _pandas_cells(data), data.index, None if data.name is None else (data.name,), True
@@ -138,7 +139,7 @@ def _plain_cells(data: Any, name: str) -> np.ndarray:
         return data
     if isinstance(data, (list, tuple)) and any(isinstance(row, np.ma.MaskedArray) for row in data):
         # np.asarray would drop the masks.
-        data = [np.ma.asarray(row).astype(float).filled(np.nan) for row in data]
+        data = [np.ma.filled(np.ma.asarray(row, dtype=float), np.nan) for row in data]
     try:
         cells = np.asarray(data)
     except ValueError:
@@ -147,6 +148,11 @@ def _plain_cells(data: Any, name: str) -> np.ndarray:
         detail = "" if odd is None else f": row {odd} differs from row 0"
         raise ValueError(f"The rows of `{name}` must have one length{detail}. Mark gaps with NaN.") from None
     return np.asarray(data, dtype=object) if cells.dtype.kind in "US" else cells
+
+
+def _is_padding(label: Any, column: Any) -> bool:
+    """Whether this is the nameless, empty column that a separator at the end of each line leaves."""
+    return isinstance(label, str) and label.startswith("Unnamed: ") and bool(column.isna().all())
 
 
 def _pandas_cells(column: Any) -> np.ndarray:

@@ -88,6 +88,8 @@ def _label_step(index: Any, after: Labels | None) -> float | None:
     if after is not None and after.clock.label_step is not None:
         last, step = after.rows[-1], after.clock.label_step
         return even_spacing(np.concatenate([[last - step, last], values])) and step
+    if after is not None and after.clock.elapsed == 1 and after.index.dtype.kind in "iuf":
+        values = np.concatenate([after.index, values])
     return even_spacing(values)
 
 

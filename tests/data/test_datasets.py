@@ -108,3 +108,4 @@ def test_offline_error_says_what_to_fetch_and_where_to_put_it(server):
         datasets.load("flu_school")
     assert CATALOGUE["flu_school"].source.url in str(error.value)
     assert str(server.cache / "bsflu.rda") in str(error.value)
+    error.value.__cause__.response.close()  # pooch leaves a refused response open

@@ -163,7 +163,14 @@ def test_t0_may_be_a_date():
 
 def test_irregular_dates_in_continuous_time():
     dates = np.array(["2020-01-01", "2020-01-01", "2020-01-04T12", "2020-01-06"], "M8[ms]")
-    for times in (dates, list(dates), pl.Series(dates), pd.Series(dates), dates.tolist()):
+    for times in (
+        dates,
+        list(dates),
+        pl.Series(dates),
+        pd.DataFrame(dates),
+        pd.Series(dates),
+        dates.tolist(),
+    ):
         series = read_series(np.ones(4), times=times, continuous=True)
         assert_array_equal(series[1].gaps, [0, 0, 3.5, 1.5])
     with pytest.raises(ValueError, match="future_times"):

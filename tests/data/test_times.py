@@ -80,6 +80,11 @@ def test_an_integer_index_is_only_labels():
         read(pd.Series(1.0, [2010]), after=labels)
 
 
+def test_an_index_can_be_continued_from_one_row():
+    labels = read(pd.Series(1.0, [1995]), after=read(pd.Series(1.0, [1990]))[2])[2]
+    assert read_future(labels, 1)[1].index[0] == 2000
+
+
 def test_a_series_of_times_is_matched_by_label():
     y = pd.Series([1.0, 2.0], ["a", "b"])
     assert_array_equal(read(y, times=pd.Series([5, 3], ["b", "a"]))[1].times, [3, 5])

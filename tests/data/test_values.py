@@ -50,6 +50,7 @@ def read(y, **options):
         pd.Series([1, np.nan, 3], dtype="Sparse[float]"),
         pd.Series(["1", None, "3"], dtype="string"),
         pd.DataFrame({"a": pd.array([1, None, 3])}),
+        pd.DataFrame({"a": [1, None, 3], "Unnamed: 1": np.nan}),
         pl.Series([1, None, 3]),
         pl.DataFrame({"a": [1, None, 3]}),
         pl.DataFrame({"a": ["1", None, "3"]}),
