@@ -1,1 +1,35 @@
-"""Differentiable filtering and inference for state-space models, in JAX."""
+"""Differentiable filtering and inference for state-space models, in JAX.
+
+A `Model` says how the data arise, a method such as `Kalman()` says how to compute with it, and the verbs
+(`filter`, `smooth`, `forecast`, `fit`, ...) work on any pair.
+"""
+
+from . import datasets
+from ._methods.gaussian.kalman import Kalman
+from ._model.initial import Diffuse, Normal, Stationary
+from ._model.linear import LinearDynamics, LinearObservation, LinearSDE
+from ._model.model import Model
+from ._numerics.status import Status
+from ._verbs import filter, forecast, log_likelihood, sample_states, simulate, smooth, smooth_disturbances
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Diffuse",
+    "Kalman",
+    "LinearDynamics",
+    "LinearObservation",
+    "LinearSDE",
+    "Model",
+    "Normal",
+    "Stationary",
+    "Status",
+    "datasets",
+    "filter",
+    "forecast",
+    "log_likelihood",
+    "sample_states",
+    "simulate",
+    "smooth",
+    "smooth_disturbances",
+]

@@ -1,0 +1,133 @@
+"""The backward pass, from which come smoothed states, disturbances and sampled paths.
+
+Given ξ, the filter on u is an ordinary one, whose innovations are s = v - w'ξ. So de Jong's recursion gives
+E[u | y, ξ] = P r and Var[u | y, ξ] = P - P N P, with no matrix inverted. Both r and each step's ξ are affine
+in the last step's ξ, whose law the filter ends with; they are carried as a column for each value of it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._numerics import linalg
+from ..._numerics.linalg import dot, matmul, outer, vecmat
+from .belief import Belief, carried, probe
+from .forward import Record
+from .update import Outcome
+
+
+class Hindsight(NamedTuple):
+    """What the rows after a point say of the state there."""
+
+    r: Float[Array, "m columns"]
+    n: Float[Array, "m m"]
+    xi: Float[Array, "q columns"] | None
+    loose: Float[Array, " q"] | None  # a mix of the directions that stay flat to the end
+
+
+class Posterior(NamedTuple):
+    """A state's moments, with the finite part of the covariance and a direction for the rest."""
+
+    mean: Float[Array, " m"]
+    cov: Float[Array, "m m"]
+    loose: Float[Array, " m"]
+
+
+def at_end(belief: Belief, values: Float[Array, "q columns"] | None = None) -> tuple[Hindsight, Array]:
+    """The hindsight after the last row, and the weight of the data in each column.
+
+    Given standard normal `values`, each column is a draw. Otherwise the first is the mean, and the others
+    are the derivatives by ξ.
+    """
+    m, dtype = len(belief.mean), belief.mean.dtype
+    q = 0 if belief.unknowns is None else len(belief.unknowns.flat)
+    weights = jnp.eye(1, q + 1, dtype=dtype)[0] if values is None else jnp.ones(values.shape[1], dtype)
+    hindsight = Hindsight(jnp.zeros((m, len(weights)), dtype), jnp.zeros((m, m), dtype), None, None)
+    if belief.unknowns is None:
+        return hindsight, weights
+    _, flat, tilt, bend = belief.unknowns
+    values = jnp.where(flat[:, None], 0, jnp.eye(q, q + 1, 1, dtype) if values is None else values)
+    xi = jnp.where(flat[:, None], 0, outer(tilt, weights) + values - 0.5 * matmul(bend, values))
+    return hindsight._replace(xi=xi, loose=probe(flat, dtype)), weights
+
+
+def _before_cell(
+    after: Hindsight, z: Array, cell: Outcome, weights: Array, simulated: Array | None
+) -> Hindsight:
+    r, n, xi, loose = after
+    scaled = weights * (cell.innovation * cell.precision)  # s / F
+    if simulated is not None:
+        scaled -= simulated
+    if cell.change is not None:
+        assert xi is not None and loose is not None
+        scaled += vecmat(cell.change.noise, xi)
+        xi = cell.change.before(xi) + outer(cell.change.shift, weights * cell.innovation)
+        terms = jnp.abs(loose) + jnp.abs(cell.change.left) * dot(jnp.abs(cell.change.right), jnp.abs(loose))
+        loose = linalg.drop_residue(cell.change.before(loose[:, None])[:, 0], terms)
+    nk = vecmat(cell.gain, n)
+    half = outer(z, nk - 0.5 * (cell.noise_precision + dot(cell.gain, nk)) * z)
+    return Hindsight(r + outer(z, scaled - vecmat(cell.gain, r)), n - (half + half.T), xi, loose)
+
+
+def before_cells(
+    after: Hindsight, record: Record, weights: Array, simulated: Array | None = None
+) -> Hindsight:
+    """Step back over a row's observation. `simulated` (p, columns) is taken off its scaled innovations."""
+    cells = (record.reading.cells.loading, record.outcome, simulated)
+    step = lambda after, cell: (_before_cell(after, cell[0], cell[1], weights, cell[2]), None)
+    if len(record.outcome.innovation) == 1:
+        return step(after, jax.tree.map(lambda x: x[0], cells))[0]
+    return lax.scan(step, after, cells, reverse=True)[0]
+
+
+def before_move(after: Hindsight, record: Record) -> Hindsight:
+    back = record.move.matrix.T
+    return after._replace(
+        r=jnp.where(record.moves, matmul(back, after.r), after.r),
+        n=jnp.where(record.moves, linalg.sandwich(back, after.n), after.n),
+    )
+
+
+def corrections(belief: Belief, hindsight: Hindsight) -> Float[Array, "m columns"]:
+    """What each column adds to the belief's mean."""
+    moved = matmul(belief.cov, hindsight.r)
+    if belief.unknowns is None or hindsight.xi is None:
+        return moved
+    return moved + matmul(belief.unknowns.factor, hindsight.xi)
+
+
+def _moments(mean: Array, cov: Array, n: Array, columns: Array) -> tuple[Array, Array]:
+    cov = cov - linalg.sandwich(cov, n)
+    if columns.shape[1] > 1:
+        cov += matmul(columns[:, 1:], columns[:, 1:].T)
+    return mean + columns[:, 0], cov
+
+
+def posterior(belief: Belief, hindsight: Hindsight) -> Posterior:
+    mean, cov = _moments(belief.mean, belief.cov, hindsight.n, corrections(belief, hindsight))
+    if belief.unknowns is None or hindsight.loose is None:
+        return Posterior(mean, cov, jnp.zeros_like(mean))
+    return Posterior(mean, cov, carried(belief.unknowns.factor, hindsight.loose))
+
+
+def state_noise(record: Record, hindsight: Hindsight) -> tuple[Array, Array]:
+    """The moments of a move's noise, from the hindsight just after that move."""
+    cov = jnp.where(record.moves, linalg.as_matrix(record.move.cov), 0)
+    return _moments(jnp.zeros_like(record.move.mean), cov, hindsight.n, matmul(cov, hindsight.r))
+
+
+def run(
+    records: Record, last: Belief, keep: Callable[[Record, Posterior, Hindsight], Any]
+) -> tuple[Hindsight, Any]:
+    """Smooth every row, and stack what `keep` takes from it, its state and the hindsight after its move."""
+    hindsight, weights = at_end(last)
+
+    def step(after: Hindsight, record: Record) -> tuple[Hindsight, Any]:
+        moved = before_cells(after, record, weights)
+        return before_move(moved, record), keep(record, posterior(record.filtered, after), moved)
+
+    return lax.scan(step, hindsight, records, reverse=True)

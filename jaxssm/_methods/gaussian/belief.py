@@ -1,0 +1,119 @@
+"""What the filter knows about the state, and how that moves through time.
+
+The state is x = mean + u + factor ξ, where u ~ N(0, cov) and each component of ξ is either flat or standard
+normal. While columns are flat, `factor factor'` is Koopman and Durbin's P∞. An observation that identifies
+a flat direction leaves it with a finite variance, which may be vast if it was barely identified. That
+variance stays in the factor, as a square root, and so costs half the digits that it would cost in `cov`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..._model.base import GaussianStart
+from ..._numerics import linalg
+
+
+class Unknowns(NamedTuple):
+    """The q directions in which the start was flat.
+
+    An observation whose loading on the flat directions is zero says nothing about them, but would at nearby
+    parameters. `tilt` and `bend` carry that, as a weight exp(tilt'ξ - ξ'bend ξ / 2): their values are always
+    zero, and their derivatives make those of everything else right.
+    """
+
+    factor: Float[Array, "m q"]
+    flat: Bool[Array, " q"]
+    tilt: Float[Array, " q"]
+    bend: Float[Array, "q q"]
+
+
+class Belief(NamedTuple):
+    mean: Float[Array, " m"]
+    cov: Float[Array, "m m"]
+    peak: Float[Array, " m"]  # the largest variances so far, which set the level of rounding error
+    unknowns: Unknowns | None
+
+
+class Move(NamedTuple):
+    """x' = mean + matrix (x - the belief's mean) + N(0, cov)."""
+
+    mean: Float[Array, " m"]
+    matrix: Float[Array, "m m"]
+    cov: Array
+    code: Array
+
+
+def initial_belief(start: GaussianStart) -> Belief:
+    q, dtype = int(start.flat.sum()), start.mean.dtype
+    unknowns = Unknowns(
+        jnp.asarray(np.eye(len(start.flat), dtype=dtype)[:, start.flat]),
+        jnp.ones(q, bool),
+        jnp.zeros(q, dtype),
+        jnp.zeros((q, q), dtype),
+    )
+    return Belief(
+        start.mean, linalg.symmetrise(start.cov), jnp.zeros_like(start.mean), unknowns if q else None
+    )
+
+
+def predict(belief: Belief, move: Move, moves: Array) -> Belief:
+    """Apply `move` if `moves`."""
+    mean = jnp.where(moves, move.mean, belief.mean)
+    cov = linalg.matmul(linalg.matmul(move.matrix, belief.cov), move.matrix.T) + linalg.as_matrix(move.cov)
+    cov = jnp.where(moves, linalg.symmetrise(cov), belief.cov)
+    unknowns = belief.unknowns
+    if unknowns is not None:
+        terms = linalg.matmul(jnp.abs(move.matrix), jnp.abs(unknowns.factor))
+        factor = linalg.drop_residue(linalg.matmul(move.matrix, unknowns.factor), terms * unknowns.flat)
+        unknowns = unknowns._replace(factor=jnp.where(moves, factor, unknowns.factor))
+    return Belief(mean, cov, raise_peak(belief.peak, linalg.diagonal(cov)), unknowns)
+
+
+def raise_peak(peak: Array, variances: Array) -> Array:
+    return jnp.maximum(peak, lax.stop_gradient(variances))
+
+
+def moments(belief: Belief) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+    """The mean, and the finite part of the covariance."""
+    if belief.unknowns is None:
+        return belief.mean, belief.cov
+    factor, flat, tilt, bend = belief.unknowns
+    factor = jnp.where(flat, 0, factor)
+    spread = linalg.matmul(factor - linalg.matmul(factor, bend), factor.T)
+    return belief.mean + linalg.matvec(factor, tilt), belief.cov + linalg.symmetrise(spread)
+
+
+def log_weight(belief: Belief) -> Array | float:
+    """The share of the log-likelihood that `tilt` and `bend` still hold, to second order."""
+    if belief.unknowns is None:
+        return 0.0
+    _, flat, tilt, bend = belief.unknowns
+    return 0.5 * jnp.where(flat, 0, tilt**2 - linalg.diagonal(bend)).sum()
+
+
+def probe(flat: Bool[Array, " q"], dtype: np.dtype) -> Float[Array, " q"]:
+    """A mix of the flat directions with incommensurable weights: what depends on any depends on it."""
+    return jnp.where(flat, (1.5 + 0.5 * np.sin(np.arange(1, len(flat) + 1))).astype(dtype), 0)
+
+
+def carried(matrix: Array, direction: Array) -> Array:
+    """`matrix direction`, with exact zeros where the terms cancel."""
+    terms = linalg.matvec(jnp.abs(matrix), jnp.abs(direction))
+    return linalg.drop_residue(linalg.matvec(matrix, direction), terms)
+
+
+def loose_direction(belief: Belief) -> Float[Array, " m"]:
+    """A vector that is nonzero just for the states whose variance is still infinite."""
+    if belief.unknowns is None:
+        return jnp.zeros_like(belief.mean)
+    return carried(belief.unknowns.factor, probe(belief.unknowns.flat, belief.mean.dtype))
+
+
+def with_infinities(cov: Array, loose: Array) -> Array:
+    """A covariance, or its diagonal, with the variances that are infinite shown so."""
+    infinite = loose != 0
+    return jnp.where(infinite if cov.ndim == 1 else infinite & linalg.identity_mask(len(cov)), jnp.inf, cov)

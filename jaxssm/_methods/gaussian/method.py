@@ -1,0 +1,135 @@
+"""The verbs of the Gaussian engine, for any way of linearising."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._model.model import Model
+from ..._numerics import linalg
+from ..._numerics.score import conclude
+from ..._numerics.status import Status
+from ..._results import Disturbances, Estimate, Filtered, Forecast, Marginals, Smoothed
+from ..base import AbstractMethod, Data
+from . import backward, draws, forward, horizons, observed
+from .backward import Posterior
+from .belief import Belief, log_weight, loose_direction, moments, with_infinities
+from .forward import Record, Tally
+from .system import Reading, System
+
+
+class Progress(NamedTuple):
+    """Where a filter stopped."""
+
+    tally: Tally
+    steps: Array
+    diffuse_steps: Array
+
+
+def _law(belief: Belief) -> Posterior:
+    return Posterior(*moments(belief), loose_direction(belief))
+
+
+def _shown(state: Posterior) -> tuple[Array, Array]:
+    return state.mean, with_infinities(state.cov, state.loose)
+
+
+def _at_steps(system: System, rows: Any) -> Any:
+    return rows if system.kept is None else jax.tree.map(lambda column: column[system.kept], rows)
+
+
+def _filter_row(record: Record) -> tuple[Any, ...]:
+    mean, variance = observed.signal(record.reading, _law(record.predicted))
+    outcome, unknowns = record.outcome, record.predicted.unknowns
+    used = outcome.precision > 0
+    return (
+        _shown(_law(record.filtered)),
+        (mean, variance + linalg.diagonal(record.reading.cov)),
+        outcome.log_density.sum() + (log_weight(record.filtered) - log_weight(record.predicted)),
+        jnp.where(used, outcome.innovation * linalg.sqrt(outcome.precision, used), jnp.nan),
+        jnp.bool_(False) if unknowns is None else unknowns.flat.any(),
+    )
+
+
+def _smoothed(tally: Tally, states: Posterior, readings: Reading) -> Smoothed:
+    fitted = Marginals(*jax.vmap(observed.signal)(readings, states))
+    return Smoothed(*jax.vmap(_shown)(states), *conclude(*forward.finish(tally)), fitted)
+
+
+class AbstractGaussianMethod(AbstractMethod):
+    @abc.abstractmethod
+    def system(self, model: Model, data: Data) -> System:
+        """The model as the filter linearises it."""
+
+    def smoothing_system(self, model: Model, data: Data) -> System:
+        """The model as the smoother linearises it."""
+        return self.system(model, data)
+
+    def log_likelihood(self, model: Model, data: Data) -> tuple[Array, Status]:
+        return forward.log_likelihood(self.system(model, data))
+
+    def _resumed(self, model: Model, data: Data, carry: Progress | None) -> tuple[System, Progress]:
+        system = self.system(model, data)
+        if carry is None:
+            return system, Progress(forward.begin(system), jnp.int32(0), jnp.int32(0))
+        return forward.resume(system, carry.tally, carry.steps), carry
+
+    def filter(self, model: Model, data: Data, carry: Progress | None = None) -> tuple[Filtered, Progress]:
+        system, carry = self._resumed(model, data, carry)
+        tally, rows = forward.run(system, carry.tally._replace(status=system.status), _filter_row)
+        states, predicted, terms, residuals, diffuse = _at_steps(system, rows)
+        carry = Progress(tally, carry.steps + len(terms), carry.diffuse_steps + diffuse.sum(dtype=jnp.int32))
+        total, status = conclude(*forward.finish(tally))
+        terms = jnp.where(
+            status.failed & (carry.steps - jnp.arange(len(terms), 0, -1) >= status.step), -jnp.inf, terms
+        )
+        return Filtered(
+            *states, total, status, terms, Marginals(*predicted), residuals, carry.diffuse_steps
+        ), carry
+
+    def forecast(self, model: Model, future: Data, carry: Progress) -> Forecast:
+        def keep(record: Record) -> tuple[Any, Any]:
+            state = _law(record.predicted)
+            return observed.observation(record.reading, state), _shown(state)
+
+        system, _ = self._resumed(model, future, carry)
+        tally, rows = forward.run(system, carry.tally._replace(status=system.status), keep)
+        observations, states = _at_steps(system, rows)
+        return Forecast(*observations, Estimate(*states), conclude(*forward.finish(tally))[1])
+
+    def _records(self, model: Model, data: Data) -> tuple[System, Tally, Record]:
+        system = self.smoothing_system(model, data)
+        return system, *forward.run(system, forward.begin(system), lambda record: record)
+
+    def smooth(self, model: Model, data: Data) -> Smoothed:
+        system, tally, records = self._records(model, data)
+        _, states = backward.run(records, tally.belief, lambda record, state, _: state)
+        return _smoothed(tally, *_at_steps(system, (states, records.reading)))
+
+    def smooth_with_lag(self, model: Model, data: Data, lag: int) -> Smoothed:
+        system = self.system(model, data)
+        tally, records = forward.run(system, forward.begin(system), lambda record: record)
+        return _smoothed(
+            tally, horizons.fixed_lag(records, system.kept, lag), _at_steps(system, records.reading)
+        )
+
+    def smooth_one_point(self, model: Model, data: Data, point: int) -> Smoothed:
+        system = self.system(model, data)
+        tally, *rows = horizons.fixed_point(system, point)
+        states, readings = jax.tree.map(lambda column: column[point:], _at_steps(system, rows))
+        return _smoothed(tally, states, jax.tree.map(lambda c: jnp.broadcast_to(c[0], c.shape), readings))
+
+    def smooth_disturbances(self, model: Model, data: Data) -> Disturbances:
+        _, tally, records = self._records(model, data)
+        keep = lambda record, state, hindsight: (state, backward.state_noise(record, hindsight))
+        _, (states, state_noise) = backward.run(records, tally.belief, keep)
+        noise = Estimate(*jax.vmap(observed.noise)(records.reading, states, data.y), _of_states=False)
+        return Disturbances(Estimate(*state_noise), noise, conclude(*forward.finish(tally))[1])
+
+    def sample_states(self, model: Model, data: Data, n: int) -> tuple[Array, Status]:
+        assert data.key is not None
+        system, tally, records = self._records(model, data)
+        paths = draws.sample_paths(system.start, records, tally.belief, n, data.key)
+        return paths if system.kept is None else paths[:, system.kept], conclude(*forward.finish(tally))[1]

@@ -1,0 +1,72 @@
+"""What every method may ask of a model's three parts.
+
+Throughout, `x` is one state (m,), `t` a floating scalar that sets the precision, and `u` one row of inputs.
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+
+class Affine(NamedTuple):
+    """x -> matrix x + offset + N(0, cov). A vector `cov` is a diagonal."""
+
+    matrix: Array
+    offset: Array
+    cov: Array
+
+
+class GaussianStart(NamedTuple):
+    """A normal law, made exactly flat on some components, and a status code for whether it exists."""
+
+    mean: Float[Array, " m"]
+    cov: Float[Array, "m m"]
+    flat: np.ndarray
+    code: Array
+
+
+class AbstractPart(eqx.Module):
+    def state_sizes(self, t: Array, u: Any) -> dict[str, int]:
+        """The number of states that each coefficient implies, by the name of the coefficient."""
+        return {}
+
+
+class AbstractDynamics(AbstractPart):
+    @property
+    def continuous(self) -> bool:
+        """Whether the state moves in continuous time."""
+        return False
+
+    @property
+    def largest_step(self) -> float | None:
+        """The longest piece into which gaps must be cut, or None where a gap is crossed at once."""
+        return None
+
+    @property
+    def step_budget(self) -> int | None:
+        """How many pieces to compile for when the times are not known beforehand."""
+        return None
+
+    @property
+    def accumulator_indices(self) -> tuple[int, ...]:
+        """The states that restart from zero after each row of the data."""
+        return ()
+
+    @abc.abstractmethod
+    def draw(self, key: PRNGKeyArray, x: Array, t: Array, dt: Array, u: Any) -> Array:
+        """Draw the next state: at `t + dt` in continuous time, and for the step at `t` in discrete time."""
+
+
+class AbstractInitial(AbstractPart):
+    @abc.abstractmethod
+    def draw(self, key: PRNGKeyArray, dynamics: AbstractDynamics, m: int, t: Array, u: Any) -> Array:
+        """Draw one initial state."""
+
+
+class AbstractObservation(AbstractPart):
+    @abc.abstractmethod
+    def draw(self, key: PRNGKeyArray, x: Array, t: Array, u: Any) -> Array:
+        """Draw one observation, of shape (p,)."""

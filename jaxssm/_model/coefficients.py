@@ -1,0 +1,157 @@
+"""Reading a coefficient, which is a constant or a function, and giving it its full shape."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+Coefficient = ArrayLike | list | tuple | Callable[..., Any]
+
+
+class Function(eqx.Module):
+    """A user's callable as a pytree of its arrays alone, so that a model passes through plain `jax.jit`."""
+
+    arrays: list[Any]
+    rest: tuple[Any, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    def __init__(self, fn: Callable[..., Any]):
+        leaves, self.structure = jax.tree.flatten(fn)
+        self.arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        self.rest = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+
+    def __call__(self, *args: Any) -> Any:
+        leaves = [
+            rest if array is None else array for array, rest in zip(self.arrays, self.rest, strict=True)
+        ]
+        return jax.tree.unflatten(self.structure, leaves)(*args)
+
+
+def read_function(value: Any, name: str) -> Function:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, but got {type(value).__name__}.")
+    return value if isinstance(value, Function) else Function(value)
+
+
+def is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def read_constant(value: Any, name: str, max_ndim: int) -> Any:
+    """A finite real array. Host values stay on the host, where they keep float64."""
+    if callable(value):
+        raise TypeError(f"{name} must be a constant, but got a function.")
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a number or a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, but got {value!r}.")
+    if array.ndim > max_ndim:
+        raise ValueError(
+            f"{name} must have at most {max_ndim} dimensions, but has shape {array.shape}. For a coefficient "
+            "that varies in time, give a function, and pass its values through `inputs`."
+        )
+    if isinstance(array, np.ndarray):
+        if not np.isfinite(array).all():
+            place = np.argwhere(~np.isfinite(array))[0].tolist()
+            raise ValueError(f"{name} must be finite, but holds {array[tuple(place)]}{_at(place)}.")
+        if isinstance(value, jax.Array) and array.dtype.kind == "f":
+            return value
+        if array.ndim == 0 and not isinstance(value, np.floating | np.ndarray):
+            return float(array)  # weakly typed, so that it does not promote float32 data
+        array = array.copy()  # the model is immutable, and the user's array is not
+    return array
+
+
+def read_coefficient(value: Any, name: str, max_ndim: int) -> Any:
+    return read_function(value, name) if callable(value) else read_constant(value, name, max_ndim)
+
+
+def read_cov(value: Any, name: str) -> Any:
+    cov = read_coefficient(value, name, 2)
+    if isinstance(cov, Function):
+        return cov
+    if np.ndim(cov) == 2 and cov.shape[0] != cov.shape[1]:
+        raise ValueError(f"{name} must be a number, a vector or a square matrix, but has shape {cov.shape}.")
+    if not is_traced(cov):
+        _check_cov(np.asarray(cov), name)
+    return cov
+
+
+def read_mask(value: Any, name: str) -> bool | tuple[bool, ...]:
+    if is_traced(value):
+        raise TypeError(f"{name} must be known before compilation: give Python or NumPy booleans.")
+    mask = np.asarray(value)
+    if mask.dtype != bool or mask.ndim > 1:
+        raise TypeError(f"{name} must be True, False, or one of these for each state, but got {value!r}.")
+    return tuple(mask.tolist()) if mask.ndim else bool(mask)
+
+
+def _at(place: list[int]) -> str:
+    return f" at index {place}" if place else ""
+
+
+def _check_cov(cov: np.ndarray, name: str) -> None:
+    cov = cov if cov.dtype.kind == "f" else cov.astype(float)
+    variances = np.diagonal(cov) if cov.ndim == 2 else cov
+    rounding = 64 * np.finfo(cov.dtype).eps * np.abs(variances).max(initial=0) if cov.ndim == 2 else 0
+    if (variances < -rounding).any():
+        place = np.argwhere(variances < -rounding)[0].tolist()
+        raise ValueError(
+            f"{name} must have no negative variance, but has {variances[tuple(place)]}{_at(place)}."
+        )
+    if cov.ndim < 2 or not cov.any():
+        return
+    scale = np.sqrt(np.where(variances > 0, variances, np.abs(cov).max()))
+    correlation = cov / np.outer(scale, scale)
+    tolerance = np.finfo(cov.dtype).eps ** 0.4 + rounding / np.outer(scale, scale)
+    if (np.abs(correlation - correlation.T) > tolerance).any():
+        i, j = np.argwhere(np.abs(correlation - correlation.T) > tolerance)[0]
+        raise ValueError(
+            f"{name} must be symmetric, but row {i}, column {j} holds {cov[i, j]} and row {j}, column {i} "
+            f"holds {cov[j, i]}."
+        )
+    if np.linalg.eigvalsh(correlation + np.diag(np.diagonal(tolerance)))[0] < 0:
+        raise ValueError(
+            f"{name} must be positive semidefinite, but has the eigenvalue {np.linalg.eigvalsh(cov)[0]:.3g}."
+        )
+
+
+def value_of(coefficient: Any, *args: Any) -> Array:
+    """A coefficient's value at `(t, u)` or `(x, t, u)`, in the floating type of the time `t`."""
+    value = coefficient(*args) if isinstance(coefficient, Function) else coefficient
+    return jnp.asarray(value).astype(args[-2].dtype)
+
+
+def shape_of(coefficient: Any, *args: Any) -> tuple[int, ...]:
+    if isinstance(coefficient, Function):
+        return jax.eval_shape(lambda: value_of(coefficient, *args)).shape
+    return np.shape(coefficient)
+
+
+def as_vector(value: Array, size: int, name: str) -> Array:
+    if value.shape not in ((), (size,)):
+        raise ValueError(f"{name} must be a number or have shape ({size},), but has shape {value.shape}.")
+    return jnp.broadcast_to(value, (size,))
+
+
+def as_cov(value: Array, size: int, name: str) -> Array:
+    """A vector where the covariance is diagonal by its form, and otherwise a matrix."""
+    if value.shape not in ((), (size,), (size, size)):
+        raise ValueError(
+            f"{name} must be a number or have shape ({size},) or ({size}, {size}), but has shape {value.shape}."
+        )
+    return value if value.ndim == 2 and size > 1 else jnp.broadcast_to(value.reshape(-1), (size,))
+
+
+def as_matrix(value: Array, rows: int | None, columns: int, name: str) -> Array:
+    """A number is a multiple of the identity, and a vector is one row. `rows=None` accepts any number."""
+    matrix = value * jnp.eye(columns, dtype=value.dtype) if value.ndim == 0 else jnp.atleast_2d(value)
+    if matrix.shape != (rows or len(matrix), columns):
+        raise ValueError(f"{name} must have shape ({rows or 'p'}, {columns}), but has shape {value.shape}.")
+    return matrix

@@ -1,0 +1,104 @@
+"""Cutting the gaps between observations into the pieces that a solver or simulator steps through.
+
+The pieces of all gaps lie in one flat list, so the cost follows the total span and not the longest gap.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._numerics.status import Code, Status, code_if, report
+from .._numerics.steps import Steps
+from .base import AbstractDynamics
+from .coefficients import is_traced
+
+MOST_PIECES = 50_000_000
+_PIECES_PER_TRACED_STEP, _FEWEST_TRACED_PIECES = 32, 4096
+
+
+class Grid(NamedTuple):
+    """N pieces. Each step has at least one, of size zero if it does not move; idle ones pad the end."""
+
+    step: Int[Array, " N"]  # the step whose gap holds the piece
+    size: Float[Array, " N"]
+    remaining: Float[Array, " N"]  # from the start of the piece to the end of its gap
+    resets: Bool[Array, " N"]  # accumulators restart before the piece
+    observes: Bool[Array, " N"]  # the piece ends at its step's observation
+    last: Int[Array, " T"]  # the piece that ends each step
+
+    def status(self) -> Status:
+        """A failure if traced times needed more pieces than were compiled."""
+        beyond = self.last >= len(self.step)
+        return report(code_if(beyond.any(), Code.TOO_MANY_STEPS), jnp.argmax(beyond))
+
+    def starts(self, steps: Steps) -> Float[Array, " N"]:
+        """The time at which each piece starts."""
+        return steps.times[self.step] - self.remaining
+
+    def inputs(self, steps: Steps) -> Any:
+        """The row of inputs that holds over each piece."""
+        return jax.tree.map(lambda column: column[self.step], steps.inputs)
+
+
+def make_grid(
+    dynamics: AbstractDynamics, steps: Steps, *, continued: bool = False, added: Any = None
+) -> Grid | None:
+    """The grid for these dynamics, or None if they need none. Called on the host, before compilation.
+
+    Accumulators restart on leaving any row but the `added` ones, and at once if the series is `continued`.
+    """
+    dt = dynamics.largest_step
+    if dt is None:
+        return None
+    xp: Any = jnp if is_traced(steps.gaps) else np
+    gaps = xp.asarray(steps.gaps)
+    # A gap that is a whole number of steps up to rounding gets no extra piece.
+    counts = xp.maximum(xp.ceil(gaps / dt * (1 - 1e-6)), 1)
+    if xp is np:
+        length = _length(counts, dt, float(gaps.sum()))
+    else:
+        length = dynamics.step_budget or max(_PIECES_PER_TRACED_STEP * len(gaps), _FEWEST_TRACED_PIECES)
+    counts = xp.minimum(counts, length + 1)
+    last = (xp.minimum(xp.cumsum(counts), length + 1) - 1).astype(np.int32)
+    piece = xp.arange(length, dtype=np.int32)
+    step = xp.minimum(xp.searchsorted(last, piece), len(gaps) - 1).astype(np.int32)
+    left = last[step] - piece + 1
+    size = xp.where(left > 0, (gaps / counts)[step], 0)
+    real = np.ones(len(gaps), bool)
+    real[[] if added is None else added] = False
+    restarts = _restarts(xp, gaps > 0, real, continued)
+    return Grid(step, size, size * left, restarts[step] & (left == counts[step]), left == 1, last)
+
+
+def _restarts(xp: Any, moves: Any, real: np.ndarray, continued: bool) -> Any:
+    """Whether each step's move is the first since a real row."""
+    real_before = xp.asarray(np.cumsum(np.concatenate([[continued], real[:-1]])))
+    at_moves = xp.where(moves, real_before, 0)
+    at_last_move = np.maximum.accumulate(at_moves) if xp is np else jax.lax.cummax(at_moves)
+    return moves & (real_before > xp.concatenate([xp.zeros(1, at_moves.dtype), at_last_move[:-1]]))
+
+
+def _length(counts: np.ndarray, dt: float, span: float) -> int:
+    total = float(counts.sum())
+    if total > MOST_PIECES:
+        raise ValueError(
+            f"dt={dt:g} cuts a span of {span:g} into {total:.3g} steps, which would need at least "
+            f"{total * 40 / 1e9:.3g} GB; the limit is {MOST_PIECES:,} steps. Use a larger dt, in the units of "
+            "`times` (days, for dates)."
+        )
+    if len(set(counts[1:])) <= 1:
+        return int(total)
+    # Irregular series are padded to one of eight lengths an octave, so that they share compiled code.
+    unit = 1 << max(int(total).bit_length() - 4, 0)
+    return -(-int(total) // unit) * unit
+
+
+def restart_accumulators(dynamics: AbstractDynamics, resets: Array, m: int) -> Bool[Array, " m"]:
+    """Which states go back to zero before a piece."""
+    indices = dynamics.accumulator_indices
+    if any(not -m <= index < m for index in indices):
+        raise ValueError(f"accumulators must index the {m} states, but got {list(indices)}.")
+    return np.isin(np.arange(m), np.mod(indices, m)) & resets

@@ -1,0 +1,123 @@
+"""The linear Gaussian parts. Each coefficient is a constant or a function of `(t, u)`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from .._numerics import exponential, linalg
+from .base import AbstractDynamics, AbstractObservation, Affine
+from .coefficients import (
+    Coefficient,
+    as_cov,
+    as_matrix,
+    as_vector,
+    read_coefficient,
+    read_cov,
+    shape_of,
+    value_of,
+)
+
+
+def draw_normal(key: PRNGKeyArray, mean: Array, cov: Array) -> Array:
+    return mean + linalg.colour(cov, jax.random.normal(key, (len(mean), 1), mean.dtype))[:, 0]
+
+
+def _draw(key: PRNGKeyArray, step: Affine, x: Array) -> Array:
+    return draw_normal(key, linalg.matvec(step.matrix, x) + step.offset, step.cov)
+
+
+def _evaluate(part: Any, t: Array, u: Any, rows: int | None, m: int) -> Affine:
+    name = type(part).__name__
+    matrix = as_matrix(value_of(part.matrix, t, u), rows, m, f"{name}'s matrix")
+    offset = as_vector(value_of(part.offset, t, u), len(matrix), f"{name}'s offset")
+    return Affine(matrix, offset, as_cov(value_of(part.cov, t, u), len(matrix), f"{name}'s cov"))
+
+
+def _read(name: str, matrix: Coefficient, cov: Coefficient, offset: Coefficient) -> tuple[Any, Any, Any]:
+    return (
+        read_coefficient(matrix, f"{name}'s matrix", 2),
+        read_cov(cov, f"{name}'s cov"),
+        read_coefficient(offset, f"{name}'s offset", 1),
+    )
+
+
+class AbstractLinearDynamics(AbstractDynamics):
+    matrix: Any
+    cov: Any
+    offset: Any
+
+    def __init__(self, matrix: Coefficient, cov: Coefficient, offset: Coefficient = 0):
+        self.matrix, self.cov, self.offset = _read(type(self).__name__, matrix, cov, offset)
+
+    def state_sizes(self, t: Array, u: Any) -> dict[str, int]:
+        shapes = {name: shape_of(getattr(self, name), t, u) for name in ("matrix", "cov", "offset")}
+        return {f"{type(self).__name__}'s {name}": shape[-1] for name, shape in shapes.items() if shape}
+
+    def coefficients(self, t: Array, u: Any, m: int) -> Affine:
+        """The coefficients at one time, in their full shapes."""
+        return _evaluate(self, t, u, m, m)
+
+
+class LinearDynamics(AbstractLinearDynamics):
+    """x' = matrix x + offset + N(0, cov).
+
+    `matrix` is (m, m), or a number for that multiple of the identity. `cov` is a number, the diagonal (m,) or
+    (m, m), and may be singular. `offset` is a number or (m,). Each may be a function of `(t, u)`, the time
+    and the row of inputs of the step being moved into.
+
+    >>> trend = ssm.LinearDynamics([[1, 1], [0, 1]], cov=[0.5, 0.01])
+    >>> driven = ssm.LinearDynamics(0.9, cov=1.0, offset=lambda t, u: 2.0 * u)
+    """
+
+    def draw(self, key: PRNGKeyArray, x: Array, t: Array, dt: Array, u: Any) -> Array:
+        return _draw(key, self.coefficients(t, u, len(x)), x)
+
+
+class LinearSDE(AbstractLinearDynamics):
+    """dx = (matrix x + offset) dt + dW, where `cov` is the covariance of dW per unit of time.
+
+    Shapes are those of `LinearDynamics`. Gaps of any length are crossed exactly. A coefficient that is a
+    function is held over each gap at its value at the midpoint, so use `SDE` for one that varies quickly in t.
+
+    >>> ornstein_uhlenbeck = ssm.LinearSDE(-0.5, cov=0.2, offset=0.5 * 10.0)
+    """
+
+    @property
+    def continuous(self) -> bool:
+        return True
+
+    def draw(self, key: PRNGKeyArray, x: Array, t: Array, dt: Array, u: Any) -> Array:
+        rates = self.coefficients(t + dt / 2, u, len(x))
+        return _draw(key, Affine(*exponential.discretise_one(*rates, dt)), x)
+
+
+class LinearObservation(AbstractObservation):
+    """y = matrix x + offset + N(0, cov).
+
+    `matrix` is (p, m), a vector (m,) for a single series, or a number for that multiple of the identity.
+    `cov` is a number, the diagonal (p,) or (p, p); it may be singular, and 0 observes without error. `offset`
+    is a number or (p,). Each may be a function of `(t, u)`.
+
+    >>> level = ssm.LinearObservation([1, 0], cov=1.0)
+    >>> regression = ssm.LinearObservation(lambda t, u: u, cov=1.0)
+    """
+
+    matrix: Any
+    cov: Any
+    offset: Any
+
+    def __init__(self, matrix: Coefficient, cov: Coefficient, offset: Coefficient = 0):
+        self.matrix, self.cov, self.offset = _read("LinearObservation", matrix, cov, offset)
+
+    def state_sizes(self, t: Array, u: Any) -> dict[str, int]:
+        shape = shape_of(self.matrix, t, u)
+        return {"LinearObservation's matrix": shape[-1]} if shape else {}
+
+    def coefficients(self, t: Array, u: Any, m: int) -> Affine:
+        """The coefficients at one time, in their full shapes."""
+        return _evaluate(self, t, u, None, m)
+
+    def draw(self, key: PRNGKeyArray, x: Array, t: Array, u: Any) -> Array:
+        return _draw(key, self.coefficients(t, u, len(x)), x.astype(jnp.result_type(t)))

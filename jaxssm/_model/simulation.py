@@ -1,0 +1,52 @@
+"""Drawing states and observations from a model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._numerics.status import Code, Status, code_if, first_trouble, merge, report
+from .._numerics.steps import Steps
+from .grid import Grid, restart_accumulators
+from .initial import AbstractGaussianInitial
+from .model import Model, first_step, state_size
+
+
+def draw_states(model: Model, x: Array, steps: Steps, grid: Grid | None, key: PRNGKeyArray) -> Array:
+    """One path (T, m) onward from the state `x`."""
+    dynamics = model.dynamics
+
+    def advance(x: Array, piece: Any) -> tuple[Array, Array]:
+        key, t, dt, u, resets = piece
+        if dynamics.accumulator_indices:
+            x = jnp.where(restart_accumulators(dynamics, resets, len(x)), 0, x)
+        x = jnp.where(dt > 0, dynamics.draw(key, x, t, dt, u), x).astype(x.dtype)
+        return x, x
+
+    if grid is None:
+        starts = steps.times - steps.gaps if dynamics.continuous else steps.times
+        keys = jax.random.split(key, len(starts))
+        return lax.scan(advance, x, (keys, starts, steps.gaps, steps.inputs, None))[1]
+    keys = jax.random.split(key, len(grid.step))
+    return lax.scan(advance, x, (keys, grid.starts(steps), grid.size, grid.inputs(steps), grid.resets))[1][
+        grid.last
+    ]
+
+
+def draw_series(
+    model: Model, steps: Steps, grid: Grid | None, key: PRNGKeyArray
+) -> tuple[Float[Array, "T m"], Float[Array, "T p"], Status]:
+    """States, observations, and whether they are finite."""
+    start_key, state_key, observation_key = jax.random.split(key, 3)
+    start = (model.dynamics, state_size(model, steps), *first_step(steps))
+    states = draw_states(model, model.initial.draw(start_key, *start), steps, grid, state_key)
+    keys = jax.random.split(observation_key, len(states))
+    observations = jax.vmap(model.observation.draw)(keys, states, steps.times, steps.inputs)
+
+    status = report() if grid is None else grid.status()
+    if isinstance(model.initial, AbstractGaussianInitial):
+        status = merge(status, report(model.initial.law(*start).code, 0))
+    finite = jnp.isfinite(states).all(1) & jnp.isfinite(observations).all(1)
+    return states, observations, merge(status, first_trouble(code_if(~finite, Code.NOT_FINITE)))

@@ -1,0 +1,143 @@
+"""Compile each small loop into one CPU kernel.
+
+XLA's CPU runtime pays for every operation in a loop body, which makes a filter on a few states up to forty
+times slower than its arithmetic. An experimental annotation has it emit a whole loop as one function, but
+fails to compile where the loop holds anything that XLA hands to a library. So `fuse` annotates only loops
+made of operations known to be safe, and marks them with a primitive of their own, which turns back into
+the plain loop on other platforms and under any transformation that changes the body.
+
+Setting the environment variable JAXSSM_PLAIN_LOOPS=1 switches all of this off; the numbers stay the same.
+"""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+from jax.interpreters import partial_eval as pe
+
+from .linalg import LIBRARY_REDUCTION
+
+Out = TypeVar("Out")
+
+# A newer JAX gets plain loops until the annotation has been tested on it.
+_ENABLED = jax.__version_info__[:2] <= (0, 12) and os.environ.get("JAXSSM_PLAIN_LOOPS", "0") == "0"
+
+_LOOPS = {"scan", "while"}
+_CALLS = {"cond", "jit", "closed_call"}
+_WRAPPERS = {"custom_jvp_call", "remat2", "checkpoint"}
+_REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "reduce_prod"}
+_SIMPLE = set(
+    """abs acos add add_any and asin atan atan2 broadcast_in_dim ceil clamp concatenate convert_element_type
+    copy cos cosh digamma div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor ge gt
+    integer_pow iota is_finite le lgamma log log1p logistic lt max min mul ne neg not or pad
+    pow reduce_precision rem reshape rev round rsqrt select_n sign sin sinh slice split sqrt square squeeze
+    stack stop_gradient sub tan tanh transpose unstack xor""".split()  # noqa: SIM905
+)
+_LARGEST_SAFE_DOT = 36
+
+
+def fuse(fn: Callable[[], Out]) -> Out:
+    """Call `fn`, with each loop in it that is safe to fuse marked as one kernel."""
+    if not _ENABLED:
+        return fn()
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)()
+    values = jax.core.eval_jaxpr(_mark_loops(closed.jaxpr), closed.consts)
+    return jax.tree.unflatten(jax.tree.structure(shapes), values)
+
+
+def _is_safe(eqn: core.JaxprEqn) -> bool:
+    name = eqn.primitive.name
+    if eqn.effects or any(variable.aval.dtype.itemsize == 2 for variable in eqn.outvars):
+        return False
+    if name in _LOOPS | _CALLS | _WRAPPERS:
+        return all(_is_safe(inner) for body in core.jaxprs_in_params(eqn.params) for inner in body.eqns)
+    if name in _REDUCTIONS:
+        return eqn.invars[0].aval.size < LIBRARY_REDUCTION
+    if name == "dot_general":
+        return all(variable.aval.size <= _LARGEST_SAFE_DOT for variable in (*eqn.invars, *eqn.outvars))
+    return name in _SIMPLE
+
+
+def _as_kernel(eqn: core.JaxprEqn) -> core.JaxprEqn:
+    return eqn.replace(primitive=_kernel_p, params={**eqn.params, "loop": eqn.primitive})
+
+
+def _mark_loops(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    def mark_inside(param: Any) -> Any:
+        if isinstance(param, core.Jaxpr):
+            return _mark_loops(param)
+        if isinstance(param, core.ClosedJaxpr):
+            return param.replace(jaxpr=_mark_loops(param.jaxpr))
+        return tuple(map(mark_inside, param)) if type(param) is tuple else param
+
+    def mark(eqn: core.JaxprEqn) -> core.JaxprEqn:
+        if eqn.primitive.name in _LOOPS and _is_safe(eqn):
+            return _as_kernel(eqn)
+        if eqn.primitive.name in _LOOPS | _CALLS and _holds_loop(eqn):
+            return eqn.replace(params={name: mark_inside(param) for name, param in eqn.params.items()})
+        return eqn
+
+    return jaxpr.replace(eqns=[mark(eqn) for eqn in jaxpr.eqns])
+
+
+def _holds_loop(eqn: core.JaxprEqn) -> bool:
+    inner = (inner for body in core.jaxprs_in_params(eqn.params) for inner in body.eqns)
+    return any(each.primitive.name in _LOOPS or _holds_loop(each) for each in inner)
+
+
+def _plain(*args: Any, loop: core.Primitive, **params: Any) -> Any:
+    return loop.bind(*args, **params)
+
+
+def _annotated(*args: Any, **params: Any) -> Any:
+    try:
+        from jax.experimental.xla_metadata import xla_metadata_call  # type: ignore[attr-defined]
+    except ImportError:  # JAX 0.10
+        from jax.experimental.scheduling_groups import xla_metadata_call  # type: ignore[no-redef]
+
+    plain = functools.partial(_plain, **params)
+    return xla_metadata_call(plain, xla_cpu_small_call="true", inlineable="false")(*args)
+
+
+def _batch(axis: Any, args: Sequence[Any], dims: Sequence[int | None], **params: Any) -> Any:
+    if all(dim is None for dim in dims):
+        out = _kernel_p.bind(*args, **params)
+        return out, [None] * len(out)
+    if jax.default_backend() != "cpu":
+        out = jax.vmap(functools.partial(_plain, **params), tuple(dims))(*args)
+        return out, [0] * len(out)
+
+    # On a CPU one kernel for each lane in turn beats lanes in step, which must take both sides of a branch.
+    def one_lane(lane: dict[int, Any]) -> Any:
+        return _kernel_p.bind(*(lane.get(i, arg) for i, arg in enumerate(args)), **params)
+
+    lanes = {i: jax.numpy.moveaxis(args[i], dim, 0) for i, dim in enumerate(dims) if dim is not None}
+    out = lax.map(one_lane, lanes)
+    return out, [0] * len(out)
+
+
+def _prune(used: list[bool], eqn: core.JaxprEqn) -> tuple[list[bool], core.JaxprEqn | None]:
+    params = dict(eqn.params)
+    plain = eqn.replace(primitive=params.pop("loop"), params=params)
+    if not any(used):
+        return [False] * len(eqn.invars), None
+    if plain.primitive not in pe.dce_rules:
+        return [True] * len(eqn.invars), eqn
+    needed, pruned = pe.dce_rules[plain.primitive](used, plain)
+    return needed, pruned and _as_kernel(pruned)
+
+
+_kernel_p = core.Primitive("jaxssm_kernel")
+_kernel_p.multiple_results = True
+_kernel_p.def_impl(_plain)
+_kernel_p.def_effectful_abstract_eval(lambda *avals, loop, **params: loop.abstract_eval(*avals, **params))
+mlir.register_lowering(_kernel_p, mlir.lower_fun(_plain))
+mlir.register_lowering(_kernel_p, mlir.lower_fun(_annotated), platform="cpu")
+ad.primitive_jvps[_kernel_p] = lambda *args, loop, **params: ad.primitive_jvps[loop](*args, **params)
+batching.fancy_primitive_batchers[_kernel_p] = _batch
+pe.dce_rules[_kernel_p] = _prune

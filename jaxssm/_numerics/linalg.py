@@ -1,0 +1,150 @@
+"""Linear algebra for small matrices, written so that XLA can fuse it into a time loop.
+
+A library call costs about a microsecond, which is more than a whole filter step on a few states. A
+covariance is a matrix, or a vector that stands for a diagonal one.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+# XLA's CPU backend hands a reduction of this many elements to a library.
+LIBRARY_REDUCTION = 4096
+_LARGEST_UNROLLED_PRODUCT = 20
+
+
+def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
+    (rows, inner), columns = a.shape, b.shape[1]
+    if rows * inner * columns < LIBRARY_REDUCTION:
+        return (a[:, :, None] * b[None]).sum(1)
+    if max(rows, inner, columns) <= _LARGEST_UNROLLED_PRODUCT:
+        return sum((outer(a[:, k], b[k]) for k in range(1, inner)), outer(a[:, 0], b[0]))
+    return jnp.matmul(a, b, precision="highest")
+
+
+def matvec(a: Float[Array, "i k"], x: Float[Array, " k"]) -> Float[Array, " i"]:
+    return (a * x).sum(1)
+
+
+def vecmat(x: Float[Array, " k"], a: Float[Array, "k j"]) -> Float[Array, " j"]:
+    return (x[:, None] * a).sum(0)
+
+
+def dot(x: Float[Array, " k"], y: Float[Array, " k"]) -> Float[Array, ""]:
+    return (x * y).sum()
+
+
+def outer(x: Float[Array, " i"], y: Float[Array, " j"]) -> Float[Array, "i j"]:
+    return x[:, None] * y
+
+
+def symmetrise(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return 0.5 * (a + a.T)
+
+
+def sandwich(a: Float[Array, "i k"], cov: Float[Array, "k k"]) -> Float[Array, "i i"]:
+    """`a cov a'`, exactly symmetric: unstable dynamics would amplify any asymmetry."""
+    return symmetrise(matmul(matmul(a, cov), a.T))
+
+
+def identity_mask(n: int) -> Bool[Array, "n n"]:
+    return lax.broadcasted_iota(jnp.int32, (n, n), 0) == lax.broadcasted_iota(jnp.int32, (n, n), 1)
+
+
+def as_matrix(cov: Array) -> Float[Array, "n n"]:
+    return cov if cov.ndim == 2 else jnp.where(identity_mask(len(cov)), cov, 0)
+
+
+def diagonal(cov: Array) -> Float[Array, " n"]:
+    # jnp.diagonal is a gather, whose derivative is a scatter.
+    return cov if cov.ndim == 1 else jnp.where(identity_mask(len(cov)), cov, 0).sum(0)
+
+
+def epsilon(x: Array) -> float:
+    return float(np.finfo(x.dtype).eps)
+
+
+def divide(top: ArrayLike, bottom: Array, where: ArrayLike) -> Array:
+    """`top / bottom` where asked and zero elsewhere, with no NaN in the derivative."""
+    return jnp.where(where, top / jnp.where(where, bottom, 1), 0)
+
+
+def sqrt(x: Array, where: ArrayLike) -> Array:
+    """The square root where asked and zero elsewhere, with no NaN in the derivative."""
+    return jnp.where(where, jnp.sqrt(jnp.where(where, x, 1)), 0)
+
+
+def drop_residue(x: Array, terms: Array) -> Array:
+    """Zero the entries of a sum that are only the rounding left by its terms, of total size `terms`.
+
+    Being relative to each entry's own terms, the test does not depend on units. Derivatives are kept: an
+    entry that cancels at these parameters need not cancel at nearby ones.
+    """
+    residue = jnp.abs(x) <= epsilon(x) ** 0.625 * terms
+    return x - lax.stop_gradient(jnp.where(residue, x, 0))
+
+
+def is_covariance(cov: Array) -> Bool[Array, ""]:
+    """A cheap necessary test: no negative variance, no clear asymmetry, and no correlation beyond one."""
+    variances = diagonal(cov)
+    if cov.ndim == 1:
+        return ~(variances < 0).any()
+    scale = jnp.sqrt(jnp.abs(variances))
+    # The second term forgives the rounding in a computed covariance that has zeros on its diagonal.
+    slack = 1e-3 * outer(scale, scale) + 64 * epsilon(cov) * jnp.abs(variances).max()
+    return ~(
+        (variances < -diagonal(slack)).any()
+        | (jnp.abs(cov) > outer(scale, scale) + slack).any()
+        | (jnp.abs(cov - cov.T) > slack).any()
+    )
+
+
+def decorrelate(
+    cov: Float[Array, "n n"], rows: Float[Array, "n k"], known: Bool[Array, " n"]
+) -> tuple[Float[Array, "n n"], Float[Array, "n k"]]:
+    """From each variable subtract its regression on the known ones before it, or on all if it is unknown.
+
+    With `W` that change of variables, this returns `W cov W'` and `W rows`. The known variables end up
+    independent of all others, and `W` has determinant one. `cov` may be singular.
+    """
+    n = len(cov)
+    index = jnp.arange(n)
+    rounding = 16 * n * epsilon(cov) * jnp.abs(diagonal(cov))
+
+    def eliminate(carry: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], None]:
+        cov, rows = carry
+        here = index == i
+        column = vecmat(here, cov)
+        pivot = dot(here, column)
+        slope = divide(column, pivot, (here & known & (pivot > rounding)).any() & ~here)
+        cov = cov - outer(slope, column) - outer(column - pivot * slope, slope)
+        return (cov, rows - outer(slope, vecmat(here, rows))), None
+
+    (cov, rows), _ = lax.scan(eliminate, (symmetrise(cov), rows), index)
+    residue = identity_mask(n) & (jnp.abs(cov) <= rounding)
+    return cov - lax.stop_gradient(jnp.where(residue, cov, 0)), rows
+
+
+def root(cov: Array) -> Float[Array, "n n"]:
+    """The lower Cholesky factor, with a zero column for each direction that has no variance."""
+    variances = diagonal(cov)
+    if cov.ndim == 1:
+        return as_matrix(sqrt(variances, variances != 0))
+    index = jnp.arange(len(cov))
+    rounding = 16 * len(cov) * epsilon(cov) * variances
+
+    def eliminate(rest: Array, i: Array) -> tuple[Array, Array]:
+        here = index == i
+        column = vecmat(here, rest)
+        pivot = dot(here, column)
+        usable = ~(pivot <= dot(here, rounding))
+        column = divide(column, sqrt(pivot, usable), usable & (index >= i))
+        return rest - outer(column, column), column
+
+    return lax.scan(eliminate, symmetrise(cov), index)[1].T
+
+
+def colour(cov: Array, noise: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """Turn columns of standard normal draws into draws with this covariance."""
+    return sqrt(cov, cov != 0)[:, None] * noise if cov.ndim == 1 else matmul(root(cov), noise)

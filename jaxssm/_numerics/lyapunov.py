@@ -1,0 +1,56 @@
+"""The fixed point of x' = matrix x + offset + noise, by doubling."""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from . import linalg
+
+
+def _doublings(matrix: Array) -> int:
+    # Few enough that a unit root which rounding has moved inside the circle has not yet decayed.
+    return round(-math.log2(linalg.epsilon(matrix))) - 2
+
+
+def _has_decayed(power: Array) -> Bool[Array, ""]:
+    # Squaring reaches an exact zero within a few steps of convergence, whatever the units of the states.
+    return (power == 0).all()
+
+
+def _geometric_sum(left: Array, start: Array, right: Array) -> tuple[Array, Bool[Array, ""]]:
+    """The sum over k of `left^k start right^k`, and whether the powers of `left` vanish."""
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        count, left, _, _ = carry
+        return (count < _doublings(left)) & ~_has_decayed(left)
+
+    def double(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, left, total, right = carry
+        total = total + linalg.matmul(linalg.matmul(left, total), right)
+        return count + 1, linalg.matmul(left, left), total, linalg.matmul(right, right)
+
+    _, power, total, _ = lax.while_loop(unfinished, double, (jnp.int32(0), left, start, right))
+    return total, _has_decayed(power)
+
+
+def stationary_moments(
+    matrix: Float[Array, "m m"], offset: Float[Array, " m"], cov: Float[Array, "m m"]
+) -> tuple[Float[Array, " m"], Float[Array, "m m"], Bool[Array, ""]]:
+    """The stationary mean and covariance, and whether they exist.
+
+    Both solve one equation, `X = matrix X right + [cov, offset]` with `right = diag(matrix', 1)`, and take
+    their derivatives from it and not from the iteration.
+    """
+    m = len(matrix)
+    right = jnp.pad(matrix.T, (0, 1)) + jnp.pad(jnp.ones((1, 1), matrix.dtype), (m, 0))
+    solution, stable = lax.custom_linear_solve(
+        lambda x: x - linalg.matmul(linalg.matmul(matrix, x), right),
+        jnp.concatenate([cov, offset[:, None]], axis=1),
+        solve=lambda _, b: _geometric_sum(matrix, b, right),
+        transpose_solve=lambda _, b: _geometric_sum(matrix.T, b, right.T),
+        has_aux=True,
+    )
+    solution = jnp.where(stable, solution, 0)
+    return solution[:, m], linalg.symmetrise(solution[:, :m]), stable

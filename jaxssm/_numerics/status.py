@@ -1,0 +1,163 @@
+"""What went wrong inside compiled code, carried as data."""
+
+import enum
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int
+
+
+class Code(enum.IntEnum):
+    """Below 50 the numbers stand but need care. From 50 on the log-likelihood is -inf."""
+
+    OK = 0
+    UNIDENTIFIED_STATE = 1
+    PRECISION_LOSS = 2
+
+    MAX_STEPS = 20
+    STALLED = 21
+    STOPPED_SHORT = 22
+
+    NOT_FINITE = 50
+    INVALID_COVARIANCE = 51
+    NOT_STATIONARY = 52
+    IMPOSSIBLE_OBSERVATION = 53
+    NEGATIVE_VARIANCE = 54
+    TOO_MANY_STEPS = 55
+
+    BAD_START = 70
+
+
+FIRST_FAILURE = 50
+
+MESSAGES = {
+    Code.OK: "All is well.",
+    Code.UNIDENTIFIED_STATE: (
+        "The data never pin down part of the diffuse start, so some states keep an infinite variance. Look "
+        "for a regressor that is always zero or repeats another, or for too short a series; or give those "
+        "states a Normal start."
+    ),
+    Code.PRECISION_LOSS: (
+        "A variance fell to the rounding error of an earlier, far larger one, so results may be inaccurate. "
+        "Work in float64, and use Diffuse instead of a very wide Normal start."
+    ),
+    Code.MAX_STEPS: (
+        "The optimiser used up its steps before it converged. Raise `max_steps`, or start nearer the optimum."
+    ),
+    Code.STALLED: (
+        "The optimiser can go no further, although the likelihood still slopes. It may be unbounded (constant "
+        "data, or more parameters than the data can bear), have a kink, or end at an edge beyond which the "
+        "model fails. Declare such edges with `positive`, `interval` or `stationary_ar`, hold a parameter "
+        "with `fixed`, or try other `starts`."
+    ),
+    Code.STOPPED_SHORT: (
+        "The given optimiser stopped short of the optimum. Change its learning rate, raise `max_steps`, or "
+        "leave `optimizer` out."
+    ),
+    Code.BAD_START: (
+        "The log-likelihood, a log prior or their gradient is not finite at the starting values, so the "
+        "search could not begin. Start elsewhere, or try several `starts`."
+    ),
+    Code.NOT_FINITE: (
+        "The data, a coefficient or the state became NaN or infinite. Check that the model's functions are "
+        "defined at these parameters, and that its dynamics do not explode."
+    ),
+    Code.INVALID_COVARIANCE: (
+        "A covariance is not symmetric and positive semidefinite. Declare its parameters with "
+        "`positive` or `covariance`."
+    ),
+    Code.NOT_STATIONARY: (
+        "The dynamics have no stationary law: they are unstable, have a unit root, or let a diffuse state "
+        "drive a stationary one. Mark such states in `Stationary(diffuse=...)`, or declare autoregressive "
+        "coefficients with `stationary_ar`."
+    ),
+    Code.IMPOSSIBLE_OBSERVATION: (
+        "An observation has probability zero under the model. Check that value, or allow for more noise."
+    ),
+    Code.TOO_MANY_STEPS: (
+        "The times were traced, and need more solver steps than were compiled for. Raise the dynamics' "
+        "`max_steps`, or pass times that are known before compilation."
+    ),
+    Code.NEGATIVE_VARIANCE: (
+        "The predicted variance of an observation is not positive. Either a covariance is indefinite, or "
+        "rounding has ruined it: work in float64, and use Diffuse instead of a very wide Normal start."
+    ),
+}
+
+
+class Status(eqx.Module):
+    """The gravest trouble that a computation met, and the first step at which it did.
+
+    `code` and `step` are integer arrays, so a status passes through `jit` and `vmap`. `step` counts from 0,
+    and is -1 where no step is at fault. `ok` and `failed` work under `jit`; `name` and `message` need values.
+
+    >>> status = ssm.filter(ssm.Model(
+    ...     ssm.Stationary(), ssm.LinearDynamics(1.01, 1.0), ssm.LinearObservation(1.0, 1.0)
+    ... ), [0.5, 0.1, 0.3]).status
+    >>> bool(status.ok), status.name
+    (False, 'not_stationary')
+    """
+
+    code: Int[Array, "*batch"]
+    step: Int[Array, "*batch"]
+
+    @property
+    def ok(self) -> Array:
+        """Whether there is nothing to report."""
+        return self.code == int(Code.OK)
+
+    @property
+    def failed(self) -> Array:
+        """Whether the results are unusable, and not merely in need of care."""
+        return self.code >= FIRST_FAILURE
+
+    @property
+    def name(self) -> Any:
+        """A short name, such as "ok"; nested lists of names for a batch."""
+        return np.vectorize(lambda code: Code(code).name.lower(), otypes=[object])(self.code).tolist()
+
+    @property
+    def message(self) -> Any:
+        """The cause and what to try; nested lists of messages for a batch."""
+        return np.vectorize(_describe, otypes=[object])(self.code, self.step).tolist()
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.message}" if self._is_one_value() else repr(self)
+
+    def __repr__(self) -> str:
+        if not self._is_one_value():
+            return f"Status(code={self.code!r}, step={self.step!r})"
+        return f"Status({self.name})" if self.step < 0 else f"Status({self.name}, step={self.step})"
+
+    def _is_one_value(self) -> bool:
+        return not isinstance(self.code, jax.core.Tracer) and np.ndim(self.code) == 0
+
+
+def _describe(code: int, step: int) -> str:
+    return MESSAGES[Code(code)] + (f" (First at step {step}.)" if step >= 0 else "")
+
+
+def report(code: ArrayLike = Code.OK, step: ArrayLike = -1) -> Status:
+    """A status from a code and a step, either of which may be traced."""
+    code = jnp.asarray(int(code) if isinstance(code, Code) else code, jnp.int32)
+    return Status(code, jnp.where(code == 0, -1, jnp.asarray(step, jnp.int32)))
+
+
+def code_if(condition: ArrayLike, code: Code, otherwise: ArrayLike = 0) -> Array:
+    """`code` where the condition holds."""
+    return jnp.where(condition, np.int32(code), jnp.asarray(otherwise, jnp.int32))
+
+
+def merge(earlier: Status, later: Status) -> Status:
+    """The earlier status, unless the later one is graver."""
+    graver = (earlier.ok & ~later.ok) | (~earlier.failed & later.failed)
+    return Status(jnp.where(graver, later.code, earlier.code), jnp.where(graver, later.step, earlier.step))
+
+
+def first_trouble(codes: Int[Array, " T"]) -> Status:
+    """The status of a series, from a code for each step."""
+    step = jnp.argmax((codes > 0).astype(jnp.int8) + (codes >= FIRST_FAILURE))
+    return report(codes[step], step)

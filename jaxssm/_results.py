@@ -1,0 +1,199 @@
+"""What the verbs return. Results are pytrees, so they come out of `jit` and `vmap` whole."""
+
+import dataclasses
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ._data import Labels
+from ._numerics.status import Status
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Result = TypeVar("Result", bound="AbstractResult")
+
+
+def _arrays_like(array: Any) -> Any:
+    # Host results stay on the host, where they keep float64 whatever JAX's switch says.
+    return np if isinstance(array, np.ndarray) else jnp
+
+
+class AbstractResult(eqx.Module):
+    _labels: Labels | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
+    _state_names: tuple | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
+
+    def _columns(self, width: int, of_states: bool) -> list:
+        if of_states:
+            return list(self._state_names or (f"x{i}" for i in range(width)))
+        return [f"y{i}" for i in range(width)] if self._labels is None else list(self._labels.columns)
+
+    def _frame(self, values: np.ndarray, columns: list) -> "pd.DataFrame":
+        import pandas as pd
+
+        if values.ndim != 2:
+            raise ValueError(
+                "to_frame needs one series, but this result is a batch. Pick one by jax.tree.map."
+            )
+        return pd.DataFrame(values, None if self._labels is None else self._labels.index, columns)
+
+
+def with_labels(result: Result, labels: Labels, state_names: tuple | None) -> Result:
+    """The result, and the results inside it, with names for their rows and columns."""
+    parts = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    inner = {name: part for name, part in parts.items() if isinstance(part, AbstractResult)}
+    inner = {name: with_labels(part, labels, state_names) for name, part in inner.items()}
+    return dataclasses.replace(result, **inner, _labels=labels, _state_names=state_names)
+
+
+class AbstractEstimate(AbstractResult):
+    """A law for each step: Gaussian, unless `draws` (n, T, d) holds an equally weighted sample from it."""
+
+    mean: Float[Array, "T d"]
+    draws: Float[Array, "n T d"] | None = eqx.field(default=None, kw_only=True, repr=False)
+    _of_states: bool = eqx.field(static=True, default=True, kw_only=True, repr=False)
+
+    variance: eqx.AbstractVar[Float[Array, "T d"]]
+
+    @property
+    def std(self) -> Float[Array, "T d"]:
+        """The standard deviations, (T, d). Rounding can leave a zero variance just below zero."""
+        xp = _arrays_like(self.mean)
+        return xp.sqrt(xp.maximum(self.variance, 0))
+
+    def interval(self, level: float = 0.95) -> tuple[Float[Array, "T d"], Float[Array, "T d"]]:
+        """The central interval with probability `level`, as (lower, upper), each (T, d)."""
+        if not 0 < level < 1:
+            raise ValueError(f"level must be a probability between 0 and 1, such as 0.95, but got {level}.")
+        if self.draws is not None:
+            xp = _arrays_like(self.draws)
+            ordered, n = xp.sort(self.draws, axis=-3), self.draws.shape[-3]
+            outside = int(n * (1 - level) / 2 + 1e-9)
+            return ordered[..., outside, :, :], ordered[..., n - 1 - outside, :, :]
+        half_width = NormalDist().inv_cdf((1 + level) / 2) * self.std
+        return self.mean - half_width, self.mean + half_width
+
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+        """A row for each step; for each variable its mean, then `_std`, `_lower` and `_upper` columns."""
+        values = np.stack([self.mean, self.std, *self.interval(level)], axis=-1)
+        names = self._columns(self.mean.shape[-1], self._of_states)
+        columns = [c for name in names for c in (name, f"{name}_std", f"{name}_lower", f"{name}_upper")]
+        return self._frame(values.reshape(*values.shape[:-2], -1), columns)
+
+
+class Marginals(AbstractEstimate):
+    """The `mean` and `variance`, each (T, p), of each series on its own."""
+
+    variance: Float[Array, "T p"]
+    _of_states: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
+
+
+class AbstractJointEstimate(AbstractEstimate):
+    cov: Float[Array, "T d d"]
+
+    @property
+    def variance(self) -> Float[Array, "T d"]:  # type: ignore[override]
+        """The diagonals of `cov`, (T, d)."""
+        return _arrays_like(self.cov).diagonal(self.cov, axis1=-2, axis2=-1)
+
+
+class Estimate(AbstractJointEstimate):
+    """A `mean` (T, d) and `cov` (T, d, d) for each step."""
+
+
+class Filtered(AbstractJointEstimate):
+    """The state at each step, given the data up to that step.
+
+    Attributes:
+        mean, cov: (T, m) and (T, m, m). A state that is still diffuse has the variance inf.
+        log_likelihood: of all the data so far; `log_likelihood_terms` (T,) holds each step's share.
+        predicted: the observations as predicted one step ahead.
+        residuals: (T, p) standardised prediction errors; NaN in missing cells and those the diffuse start used.
+        diffuse_steps: how many steps the diffuse phase lasted.
+        info: what only this method reports.
+    """
+
+    log_likelihood: Float[Array, ""]
+    status: Status
+    log_likelihood_terms: Float[Array, " T"]
+    predicted: Marginals
+    residuals: Float[Array, "T p"]
+    diffuse_steps: Int[Array, ""]
+    info: dict[str, Any] = eqx.field(default_factory=dict)
+    method: str = eqx.field(static=True, default="")
+    _onward: Any = eqx.field(default=None, kw_only=True, repr=False)
+
+    def update(self, y: Any, *, times: Any = None, inputs: Any = None) -> "Filtered":
+        """Carry on with new observations, at a cost that does not depend on the earlier ones.
+
+        The result has rows for the new steps only; its log-likelihood and status cover all the data.
+
+        >>> model = ssm.Model(ssm.Diffuse(0.0), ssm.LinearDynamics(1.0, 0.5), ssm.LinearObservation(1.0, 2.0))
+        >>> ssm.filter(model, [1.0, 2.0, 4.0]).update([3.0]).mean.shape
+        (1, 1)
+        """
+        return self._onward.update(y, times, inputs)
+
+    def forecast(
+        self, steps: int | None = None, *, future_times: Any = None, future_inputs: Any = None
+    ) -> "Forecast":
+        """Forecast from the last step, as the verb `forecast` does."""
+        return self._onward.forecast(steps, future_times, future_inputs)
+
+
+class Smoothed(AbstractJointEstimate):
+    """The state at each step, given all the data.
+
+    Attributes:
+        mean, cov: (T, m) and (T, m, m). A state that the data never identify has the variance inf.
+        fitted: the expected observation given the smoothed state, without observation noise.
+        info: what only this method reports.
+    """
+
+    log_likelihood: Float[Array, ""]
+    status: Status
+    fitted: Marginals
+    info: dict[str, Any] = eqx.field(default_factory=dict)
+    method: str = eqx.field(static=True, default="")
+
+
+class Forecast(AbstractJointEstimate):
+    """Future observations: `mean` (steps, p), `cov` (steps, p, p) and `interval(level)`; and their `states`."""
+
+    states: Estimate
+    status: Status
+    method: str = eqx.field(static=True, default="")
+    _of_states: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
+
+
+class Disturbances(AbstractResult):
+    """The noise given all the data: that of the move into each step (`state`), and that of the `observation`."""
+
+    state: Estimate
+    observation: Estimate
+    status: Status
+
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+        """The two frames side by side."""
+        import pandas as pd
+
+        return pd.concat([self.state.to_frame(level), self.observation.to_frame(level)], axis=1)
+
+
+class Simulation(AbstractResult):
+    """One draw of the `states` (T, m) and the `observations` (T, p)."""
+
+    states: Float[Array, "T m"]
+    observations: Float[Array, "T p"]
+    status: Status
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each step, with the states and then the observations."""
+        columns = self._columns(self.states.shape[-1], True) + self._columns(
+            self.observations.shape[-1], False
+        )
+        return self._frame(np.concatenate([self.states, self.observations], axis=-1), columns)

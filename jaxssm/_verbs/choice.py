@@ -1,0 +1,37 @@
+"""Which method serves a model."""
+
+from typing import Any
+
+from .._methods.base import AbstractMethod
+from .._methods.gaussian.kalman import Kalman
+from .._model.model import Model
+
+
+def _built_in() -> dict[str, AbstractMethod]:
+    """The methods as a user would write them, in order of preference."""
+    return {
+        "Kalman()": Kalman(),
+    }
+
+
+def name_of(method: AbstractMethod) -> str:
+    return type(method).__name__
+
+
+def choose_method(model: Model, method: Any) -> AbstractMethod:
+    """The given method, once checked against the model, or else the first that applies."""
+    if method is not None and not isinstance(method, AbstractMethod):
+        raise TypeError(f"method must be a method object such as ssm.Kalman(), but got {method!r}.")
+    obstacle = None if method is None else method.obstacle(model)
+    if method is not None and obstacle is None:
+        return method
+    obstacles = {name: candidate.obstacle(model) for name, candidate in _built_in().items()}
+    able = [name for name, reason in obstacles.items() if reason is None]
+    if not able:
+        reasons = "; ".join(f"{name}: {reason}" for name, reason in obstacles.items())
+        raise ValueError(f"No built-in method can serve this model. {reasons}.")
+    if method is None:
+        return _built_in()[able[0]]
+    raise ValueError(
+        f"{name_of(method)} cannot serve this model: {obstacle}. Use method={' or '.join(able)}."
+    )

@@ -1,0 +1,72 @@
+"""The compiled half of each verb. Each is traced once for a method, a model's structure and a data shape."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._methods.base import AbstractMethod, Data
+from .._model.model import Model
+from .._model.simulation import draw_series
+from .._numerics.kernels import fuse
+from .._numerics.score import with_score
+from .._numerics.status import Status
+from .._results import Forecast, Simulation, with_labels
+from .choice import name_of
+from .problem import Problem
+
+
+def evaluate(method: AbstractMethod, model: Model, data: Data) -> tuple[Float[Array, ""], Status]:
+    """The log-likelihood and its status, for use inside compiled code. A failure is -inf, with no gradient."""
+    return with_score(lambda: method.log_likelihood(model, data))
+
+
+def evaluate_steps(method: AbstractMethod, model: Model, data: Data) -> Float[Array, " T"]:
+    """Each step's share of the log-likelihood, for use inside compiled code."""
+    return fuse(lambda: method.filter(model, data)[0].log_likelihood_terms)
+
+
+def _as_arguments(model: Model, data: Data) -> Model:
+    # A Python number would be compiled in, and each new value of it would compile again.
+    return jax.tree.map(lambda x: np.asarray(x, data.y.dtype) if isinstance(x, float) else x, model)
+
+
+@eqx.filter_jit
+def _run(task: Callable[..., Any], *args: Any) -> Any:
+    return fuse(lambda: task(*args))
+
+
+def run(task: Callable[..., Any], method: AbstractMethod | None, model: Model, data: Data, *rest: Any) -> Any:
+    """`task(method, model, data, *rest)`, compiled. `task` must be one and the same object on every call."""
+    return _run(task, method, _as_arguments(model, data), data, *rest)
+
+
+def call(method: AbstractMethod, model: Model, data: Data, verb: str, *rest: Any) -> Any:
+    """The task that calls one of the method's verbs."""
+    return getattr(method, verb)(model, data, *rest)
+
+
+def filter_and_forecast(method: AbstractMethod, model: Model, data: Data, future: Data) -> Forecast:
+    return method.forecast(model, future, method.filter(model, data)[1])
+
+
+def sample_states(method: AbstractMethod, model: Model, data: Data, n: int) -> tuple[Array, Status]:
+    paths, status = method.sample_states(model, data, n)
+    return jnp.where(status.failed, jnp.nan, paths) if eqx.is_inexact_array(paths) else paths, status
+
+
+def simulate(_: None, model: Model, data: Data) -> Simulation:
+    assert data.key is not None
+    return Simulation(*draw_series(model, data.steps, data.grid, data.key))
+
+
+def labelled(result: Any, model: Model, problem: Problem) -> Any:
+    """The result with its labels, and the name of its method."""
+    if hasattr(result, "method"):
+        result = dataclasses.replace(result, method=name_of(problem.method))
+    return with_labels(result, problem.labels, model.state_names)

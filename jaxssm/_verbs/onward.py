@@ -1,0 +1,82 @@
+"""Carrying on from the end of a series: with more data, or into the future."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._data import Labels, read_future, read_series
+from .._methods.base import AbstractMethod
+from .._model.model import Model
+from .._results import Filtered, Forecast
+from . import compiled
+from .problem import Problem, make_data
+
+
+class Ending(eqx.Module):
+    """The end of a series, from which later steps are read."""
+
+    model: Model
+    method: AbstractMethod
+    time: Any
+    key: Any
+    labels: Labels = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
+
+    @staticmethod
+    def of(model: Model, problem: Problem) -> "Ending":
+        data = problem.data
+        return Ending(model, problem.method, data.steps.times[-1], data.key, problem.labels, data.y.dtype)
+
+    def _problem(self, y: Any, steps: Any, labels: Labels) -> Problem:
+        key = None if self.key is None else jax.random.fold_in(self.key, 1)
+        return Problem(self.method, make_data(self.model, y, steps, key, self.dtype, continued=True), labels)
+
+    def more(self, y: Any, times: Any, inputs: Any) -> Problem:
+        continuous = self.labels.continuous
+        series = read_series(
+            y, times=times, inputs=inputs, continuous=continuous, after=self.labels, last_time=self.time
+        )
+        problem = self._problem(*series)
+        self.method.check_data(self.model, problem.data)
+        return problem
+
+    def future(self, count: int | None, times: Any, inputs: Any) -> Problem:
+        steps, labels = read_future(self.labels, count, times=times, inputs=inputs, last_time=self.time)
+        return self._problem(np.full((labels.length, self.labels.width), np.nan), steps, labels)
+
+
+class Onward(eqx.Module):
+    """What a filter result keeps in order to be continued."""
+
+    ending: Ending
+    carry: Any
+
+    def update(self, y: Any, times: Any, inputs: Any) -> Filtered:
+        with self._own_precision() as keep:
+            return keep(run_filter(self.ending.model, self.ending.more(y, times, inputs), self.carry))
+
+    def forecast(self, steps: int | None, times: Any, inputs: Any) -> Forecast:
+        with self._own_precision() as keep:
+            model, future = self.ending.model, self.ending.future(steps, times, inputs)
+            result = compiled.run(compiled.call, future.method, model, future.data, "forecast", self.carry)
+            return keep(compiled.labelled(result, model, future))
+
+    @contextlib.contextmanager
+    def _own_precision(self) -> Iterator[Callable[[Any], Any]]:
+        """A float64 result, such as a fit's, goes on in float64 and on the host if JAX's switch is off."""
+        if jax.dtypes.canonicalize_dtype(self.ending.dtype) == self.ending.dtype:
+            yield lambda result: result
+        else:
+            with jax.enable_x64(True):
+                yield jax.device_get
+
+
+def run_filter(model: Model, problem: Problem, carry: Any = None) -> Filtered:
+    result, carry = compiled.run(compiled.call, problem.method, model, problem.data, "filter", carry)
+    result = dataclasses.replace(result, _onward=Onward(Ending.of(model, problem), carry))
+    return compiled.labelled(result, model, problem)

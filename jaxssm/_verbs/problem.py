@@ -1,0 +1,94 @@
+"""From what a user passes to what a method takes."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._data import Labels, read_series
+from .._methods.base import AbstractMethod, Data
+from .._model.grid import make_grid
+from .._model.model import Model
+from .._numerics.steps import Steps
+from .choice import choose_method, name_of
+
+
+class Problem(NamedTuple):
+    """A checked series and the method for it. Only `labels` must stay out of compiled code."""
+
+    method: AbstractMethod
+    data: Data
+    labels: Labels
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        hint = " Call it on a dict of parameters to get one, or use ssm.fit." if callable(model) else ""
+        raise TypeError(f"model must be a Model, but got {type(model).__name__}.{hint}")
+
+
+def check_count(value: Any, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be a whole number, known before compilation, but got {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, but got {value}.")
+    return int(value)
+
+
+def read_key(key: Any, needed_by: str | None) -> Any:
+    """A typed random key, or None if there is none and nobody needs one."""
+    if key is None and needed_by is None:
+        return None
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    user = needed_by or "This call"
+    raise TypeError(f"{user} needs one random key, such as key=jax.random.key(0), but got key={key!r}.")
+
+
+def _is_floating(leaf: Any) -> bool:
+    return isinstance(leaf, float) or (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating))
+
+
+def precision_of(*trees: Any) -> np.dtype:
+    """The floating type that JAX's rules give these values, and at least float32."""
+    dtype = jnp.result_type(float, *filter(_is_floating, jax.tree.leaves(trees)))
+    return np.promote_types(np.float32, dtype) if dtype.itemsize > 2 else np.dtype(np.float32)
+
+
+def in_precision(tree: Any, dtype: np.dtype) -> Any:
+    """The tree with its floating values as arrays of one type. Host values stay on the host."""
+
+    def cast(leaf: Any) -> Any:
+        if not _is_floating(leaf):
+            return leaf
+        return leaf.astype(dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
+
+    return jax.tree.map(cast, tree)
+
+
+def make_data(model: Model, y: Any, steps: Steps, key: Any, dtype: np.dtype, **grid_options: Any) -> Data:
+    return in_precision(Data(y, steps, make_grid(model.dynamics, steps, **grid_options), key), dtype)
+
+
+def prepare(
+    model: Model,
+    y: Any,
+    *,
+    times: Any = None,
+    inputs: Any = None,
+    t0: Any = None,
+    method: Any = None,
+    key: Any = None,
+) -> Problem:
+    """Check a call's arguments against each other, on the host."""
+    check_model(model)
+    method = choose_method(model, method)
+    key = read_key(key, name_of(method) if method.is_random else None)
+    y, steps, labels = read_series(y, times=times, inputs=inputs, t0=t0, continuous=model.dynamics.continuous)
+    data = make_data(model, y, steps, key, precision_of(model, y))
+    method.check_data(model, data)
+    return Problem(method, data, labels)

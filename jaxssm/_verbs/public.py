@@ -1,0 +1,269 @@
+"""The verbs as users call them.
+
+Those that take `y`, of shape (T,) or (T, p) with NaN in its missing cells, share five keywords:
+
+- `times`: (T,) numbers or dates; by default 0, 1, 2, ...
+- `inputs`: an array, data frame or pytree with T rows. Row k is the `u` of the move into step k and of its
+  observation.
+- `t0`: the time at which the initial law holds; by default that of the first observation.
+- `method`: by default the exact one if the model has one, else the first approximation that applies.
+- `key`: a random key, for the methods that simulate.
+"""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._data import read_extra_times, read_steps
+from .._methods.base import AbstractMethod
+from .._methods.gaussian.method import AbstractGaussianMethod
+from .._model.coefficients import is_traced
+from .._model.model import Model
+from .._numerics.status import Status
+from .._results import AbstractResult, Disturbances, Filtered, Forecast, Simulation, Smoothed, with_labels
+from . import compiled
+from .choice import name_of
+from .onward import Ending, run_filter
+from .problem import Problem, check_count, check_model, make_data, precision_of, prepare, read_key
+
+
+def log_likelihood(
+    model: Model,
+    y: Any,
+    *,
+    times: Any = None,
+    inputs: Any = None,
+    t0: Any = None,
+    method: AbstractMethod | None = None,
+    key: Any = None,
+) -> Float[Array, ""]:
+    """The log density of the observed cells of `y`, (T,) or (T, p), with every constant.
+
+    It keeps no history. A numerical failure gives -inf, for which `filter(...).status` has the cause.
+
+    >>> model = ssm.Model(ssm.Diffuse(0.0), ssm.LinearDynamics(1.0, 0.5), ssm.LinearObservation(1.0, 2.0))
+    >>> round(float(ssm.log_likelihood(model, [1.0, 2.0, 4.0])), 3)
+    -5.08
+    """
+    problem = prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key)
+    return compiled.run(compiled.evaluate, problem.method, model, problem.data)[0]
+
+
+def filter(
+    model: Model,
+    y: Any,
+    *,
+    times: Any = None,
+    inputs: Any = None,
+    t0: Any = None,
+    method: AbstractMethod | None = None,
+    key: Any = None,
+) -> Filtered:
+    """The state at each step given the data so far: `.mean` (T, m), `.cov` (T, m, m), and more.
+
+    >>> model = ssm.Model(ssm.Diffuse(0.0), ssm.LinearDynamics(1.0, 0.5), ssm.LinearObservation(1.0, 2.0))
+    >>> result = ssm.filter(model, [1.0, 2.0, 4.0])
+    >>> result.cov.shape, result.status
+    ((3, 1, 1), Status(ok))
+    """
+    return run_filter(model, prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key))
+
+
+def smooth(
+    model: Model,
+    y: Any,
+    *,
+    times: Any = None,
+    inputs: Any = None,
+    t0: Any = None,
+    method: AbstractMethod | None = None,
+    key: Any = None,
+    at: Any = None,
+    lag: int | None = None,
+    point: int | None = None,
+) -> Smoothed:
+    """The state at each step given all the data: `.mean` (T, m) and `.cov` (T, m, m).
+
+    At most one of these changes what the rows are:
+
+    - `at`: times, observed or not, at which to give the state of a continuous-time model.
+    - `lag`: row k is the state at step k given the data up to step k + lag.
+    - `point`: row i is the state at step `point` given the data up to step `point` + i.
+
+    >>> model = ssm.Model(ssm.Diffuse(0.0), ssm.LinearDynamics(1.0, 0.5), ssm.LinearObservation(1.0, 2.0))
+    >>> ssm.smooth(model, [1.0, 2.0, 4.0]).mean.shape
+    (3, 1)
+    """
+    if sum(option is not None for option in (at, lag, point)) > 1:
+        raise ValueError("Give at most one of at, lag and point.")
+    problem = prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key)
+    if at is not None:
+        problem, rows = _with_extra_times(model, problem, at)
+        return compiled.labelled(_take_rows(_call(model, problem, "smooth"), rows), model, problem)
+    if lag is not None:
+        _require_gaussian(problem, "lag")
+        result = _call(model, problem, "smooth_with_lag", check_count(lag, "lag", 0))
+    elif point is not None:
+        _require_gaussian(problem, "point")
+        if check_count(point, "point", 0) >= problem.labels.length:
+            raise ValueError(f"point must be a step below {problem.labels.length}, but got {point}.")
+        result = _call(model, problem, "smooth_one_point", int(point))
+        problem = problem._replace(labels=problem.labels[point:])
+    else:
+        result = _call(model, problem, "smooth")
+    return compiled.labelled(result, model, problem)
+
+
+def smooth_disturbances(
+    model: Model,
+    y: Any,
+    *,
+    times: Any = None,
+    inputs: Any = None,
+    t0: Any = None,
+    method: AbstractMethod | None = None,
+    key: Any = None,
+) -> Disturbances:
+    """The model's noise given all the data, in which outliers and breaks show.
+
+    `.state.mean` (T, m) is the noise of the move into each step, zero for a step that does not move;
+    `.observation.mean` is (T, p). Each has its `.cov`.
+
+    >>> model = ssm.Model(ssm.Diffuse(0.0), ssm.LinearDynamics(1.0, 0.5), ssm.LinearObservation(1.0, 2.0))
+    >>> ssm.smooth_disturbances(model, [1.0, 2.0, 4.0]).observation.mean.shape
+    (3, 1)
+    """
+    problem = prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key)
+    _require_gaussian(problem, "smooth_disturbances")
+    if problem.data.grid is not None:
+        raise ValueError(
+            "smooth_disturbances needs one move for each step: use LinearSDE or discrete dynamics."
+        )
+    return compiled.labelled(_call(model, problem, "smooth_disturbances"), model, problem)
+
+
+def sample_states(
+    model: Model,
+    y: Any,
+    n: int = 1,
+    *,
+    times: Any = None,
+    inputs: Any = None,
+    t0: Any = None,
+    method: AbstractMethod | None = None,
+    key: Any = None,
+    at: Any = None,
+) -> Float[Array, "n T m"]:
+    """`n` joint draws (n, T, m) of the states given all the data, at the steps or at the times `at`.
+
+    An array has no status, so outside compiled code any trouble is a warning. After a failure the draws are
+    NaN; along a direction that the data never identify they do not vary.
+
+    >>> model = ssm.Model(ssm.Diffuse(0.0), ssm.LinearDynamics(1.0, 0.5), ssm.LinearObservation(1.0, 2.0))
+    >>> ssm.sample_states(model, [1.0, 2.0, 4.0], 100, key=jax.random.key(0)).shape
+    (100, 3, 1)
+    """
+    key = read_key(key, "sample_states")
+    problem = prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key)
+    problem, rows = (problem, None) if at is None else _with_extra_times(model, problem, at)
+    paths, status = compiled.run(
+        compiled.sample_states, problem.method, model, problem.data, check_count(n, "n", 1)
+    )
+    _warn_of(status)
+    return paths if rows is None else paths[:, rows]
+
+
+def forecast(
+    model: Model,
+    y: Any,
+    steps: int | None = None,
+    *,
+    future_times: Any = None,
+    future_inputs: Any = None,
+    times: Any = None,
+    inputs: Any = None,
+    t0: Any = None,
+    method: AbstractMethod | None = None,
+    key: Any = None,
+) -> Forecast:
+    """The next `steps` observations: `.mean` (steps, p), `.cov`, `.interval(level)`, and their `.states`.
+
+    Future times continue an even spacing or a calendar unless given. A model with inputs needs future ones.
+
+    >>> model = ssm.Model(ssm.Diffuse(0.0), ssm.LinearDynamics(1.0, 0.5), ssm.LinearObservation(1.0, 2.0))
+    >>> lower, upper = ssm.forecast(model, [1.0, 2.0, 4.0], 5).interval(0.9)
+    >>> lower.shape
+    (5, 1)
+    """
+    problem = prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key)
+    future = Ending.of(model, problem).future(steps, future_times, future_inputs)
+    result = compiled.run(compiled.filter_and_forecast, problem.method, model, problem.data, future.data)
+    return compiled.labelled(result, model, future)
+
+
+def simulate(
+    model: Model,
+    steps: int | None = None,
+    *,
+    key: Any = None,
+    times: Any = None,
+    inputs: Any = None,
+    t0: Any = None,
+) -> Simulation:
+    """Draw `.states` (T, m) and `.observations` (T, p), where `steps`, `times` or `inputs` gives T.
+
+    A diffuse component has no law to draw from, and starts at its mean.
+
+    >>> model = ssm.Model(ssm.Diffuse(0.0), ssm.LinearDynamics(1.0, 0.5), ssm.LinearObservation(1.0, 2.0))
+    >>> ssm.simulate(model, 50, key=jax.random.key(0)).observations.shape
+    (50, 1)
+    """
+    check_model(model)
+    key = read_key(key, "simulate")
+    axis, labels = read_steps(steps, times=times, inputs=inputs, t0=t0, continuous=model.dynamics.continuous)
+    data = make_data(model, np.zeros((labels.length, 0)), axis, key, precision_of(model))
+    result = compiled.run(compiled.simulate, None, model, data)
+    _warn_of(result.status)
+    return with_labels(result, labels.with_width(result.observations.shape[1]), model.state_names)
+
+
+def _call(model: Model, problem: Problem, verb: str, *rest: Any) -> Any:
+    return compiled.run(compiled.call, problem.method, model, problem.data, verb, *rest)
+
+
+def _require_gaussian(problem: Problem, what: str) -> None:
+    if not isinstance(problem.method, AbstractGaussianMethod):
+        raise ValueError(
+            f"{what} works with Kalman(), EKF() or UKF(), but not with {name_of(problem.method)}."
+        )
+
+
+def _warn_of(status: Status) -> None:
+    if not is_traced(status) and not status.ok:
+        warnings.warn(status.message, RuntimeWarning, stacklevel=3)
+
+
+def _with_extra_times(model: Model, problem: Problem, at: Any) -> tuple[Problem, Any]:
+    data = problem.data
+    y, steps, labels, rows = read_extra_times(data.y, data.steps, problem.labels, at)
+    return Problem(
+        problem.method, make_data(model, y, steps, data.key, data.y.dtype, added=rows), labels
+    ), rows
+
+
+def _take_rows(result: Any, rows: Any) -> Any:
+    """A smoothed result at some of its steps."""
+    taken = {}
+    for field in dataclasses.fields(result):
+        value = getattr(result, field.name)
+        if isinstance(value, AbstractResult):
+            taken[field.name] = _take_rows(value, rows)
+        elif field.name == "draws" and value is not None:
+            taken[field.name] = value[:, rows]
+        elif field.name in ("mean", "cov", "variance", "info"):
+            taken[field.name] = jax.tree.map(lambda x: x[rows] if np.ndim(x) else x, value)
+    return dataclasses.replace(result, **taken)
