@@ -121,14 +121,15 @@ def _batch(axis: Any, args: Sequence[Any], dims: Sequence[int | None], **params:
     return out, [0] * len(out)
 
 
-def _prune(used: list[bool], eqn: core.JaxprEqn) -> tuple[list[bool], core.JaxprEqn | None]:
+def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], core.JaxprEqn | None]:
+    *liveness, eqn = rest  # JAX 0.12 also says which inputs are live
     params = dict(eqn.params)
     plain = eqn.replace(primitive=params.pop("loop"), params=params)
     if not any(used):
         return [False] * len(eqn.invars), None
     if plain.primitive not in pe.dce_rules:
         return [True] * len(eqn.invars), eqn
-    needed, pruned = pe.dce_rules[plain.primitive](used, plain)
+    needed, pruned = pe.dce_rules[plain.primitive](used, *liveness, plain)
     return needed, pruned and _as_kernel(pruned)
 
 
