@@ -4,7 +4,11 @@ A `Model` says how the data arise, a method such as `Kalman()` says how to compu
 (`filter`, `smooth`, `forecast`, `fit`, ...) work on any pair.
 """
 
-from . import datasets
+from . import datasets, models, plot
+from ._inference.declare import covariance, fixed, interval, positive, real, stationary_ar
+from ._inference.fitting import fit
+from ._inference.objective import objective
+from ._inference.result import Fit, FitWarning
 from ._methods.gaussian.kalman import Kalman
 from ._model.initial import Diffuse, Normal, Stationary
 from ._model.linear import LinearDynamics, LinearObservation, LinearSDE
@@ -16,6 +20,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Diffuse",
+    "Fit",
+    "FitWarning",
     "Kalman",
     "LinearDynamics",
     "LinearObservation",
@@ -24,12 +30,22 @@ __all__ = [
     "Normal",
     "Stationary",
     "Status",
+    "covariance",
     "datasets",
     "filter",
+    "fit",
+    "fixed",
     "forecast",
+    "interval",
     "log_likelihood",
+    "models",
+    "objective",
+    "plot",
+    "positive",
+    "real",
     "sample_states",
     "simulate",
     "smooth",
     "smooth_disturbances",
+    "stationary_ar",
 ]

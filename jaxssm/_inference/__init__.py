@@ -1,0 +1,1 @@
+"""Estimating parameters: their declarations, the objective, the optimiser and the results."""

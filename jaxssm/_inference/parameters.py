@@ -1,0 +1,218 @@
+"""Parameter declarations: a start, a support and perhaps a prior.
+
+Each declaration maps a stretch of unconstrained coordinates onto its support. Starts and bounds are array
+leaves, so new values never recompile anything. What runs on the host (checks, the inverse map, intervals) is
+NumPy, because every eager JAX operation would be compiled on its own.
+"""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+Prior = Callable[[Array], ArrayLike] | Any
+Bounds = tuple[np.ndarray, np.ndarray]
+
+
+class Parameter(eqx.Module):
+    """A declared parameter. `start` is on the natural scale, and gives the shape."""
+
+    start: np.ndarray
+    prior: Prior | None
+
+    @property
+    def size(self) -> int:
+        """The number of unconstrained coordinates."""
+        return self.start.size
+
+    @abc.abstractmethod
+    def constrain(self, free: Float[Array, " size"]) -> tuple[Array, ArrayLike]:
+        """The natural value, and the log determinant of the map's Jacobian."""
+
+    @abc.abstractmethod
+    def unconstrain(self, value: np.ndarray) -> np.ndarray:
+        """The inverse of `constrain`, on the host. Outside the support it is not finite."""
+
+    @abc.abstractmethod
+    def support(self) -> str:
+        """The support in words, to follow "must be"."""
+
+    @abc.abstractmethod
+    def interval(self, value: np.ndarray, half_width: np.ndarray) -> Bounds:
+        """A Wald interval, bent so that it stays inside the support."""
+
+    def logarithmic(self) -> np.ndarray:
+        """Which coordinates have no unit, and reach an edge of the support only at infinity."""
+        return np.ones(self.size, bool)
+
+    def distinct(self) -> np.ndarray:
+        """Which entries of the value are not copies of others."""
+        return np.ones(self.start.shape, bool)
+
+    def log_prior(self, value: Array) -> ArrayLike:
+        if self.prior is None:
+            return 0.0
+        return jnp.sum(getattr(self.prior, "log_prob", self.prior)(value))
+
+
+class Real(Parameter):
+    def constrain(self, free: Array) -> tuple[Array, ArrayLike]:
+        return free.reshape(self.start.shape), 0.0
+
+    def unconstrain(self, value: np.ndarray) -> np.ndarray:
+        return value.ravel()
+
+    def support(self) -> str:
+        return "finite"
+
+    def interval(self, value: np.ndarray, half_width: np.ndarray) -> Bounds:
+        return value - half_width, value + half_width
+
+    def logarithmic(self) -> np.ndarray:
+        return np.zeros(self.size, bool)
+
+
+class Positive(Parameter):
+    def constrain(self, free: Array) -> tuple[Array, ArrayLike]:
+        return jnp.exp(free).reshape(self.start.shape), free.sum()
+
+    def unconstrain(self, value: np.ndarray) -> np.ndarray:
+        return np.log(value).ravel()
+
+    def support(self) -> str:
+        return "positive and finite"
+
+    def interval(self, value: np.ndarray, half_width: np.ndarray) -> Bounds:
+        return _log_interval(value, half_width)
+
+
+class Interval(Parameter):
+    low: np.ndarray
+    high: np.ndarray
+
+    def constrain(self, free: Array) -> tuple[Array, ArrayLike]:
+        free, width = free.reshape(self.start.shape), self.high - self.low
+        # Measuring from the nearer end keeps the slope from rounding to zero beside it.
+        value = jnp.where(
+            free < 0, self.low + width * jax.nn.sigmoid(free), self.high - width * jax.nn.sigmoid(-free)
+        )
+        return value, jnp.sum(jnp.log(width) + jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free))
+
+    def unconstrain(self, value: np.ndarray) -> np.ndarray:
+        return (np.log(value - self.low) - np.log(self.high - value)).ravel()
+
+    def support(self) -> str:
+        return f"strictly between {self.low} and {self.high}"
+
+    def interval(self, value: np.ndarray, half_width: np.ndarray) -> Bounds:
+        return _logit_interval(value, half_width, self.low, self.high)
+
+
+class Covariance(Parameter):
+    """The coordinates are the lower triangle of a Cholesky factor, with logs on the diagonal.
+
+    Each row is in units of its starting standard deviation.
+    """
+
+    @property
+    def size(self) -> int:
+        return math.comb(len(self.start) + 1, 2)
+
+    def constrain(self, free: Array) -> tuple[Array, ArrayLike]:
+        n = len(self.start)
+        position = np.zeros((n, n), int)
+        position[np.tril_indices(n)] = np.arange(self.size)
+        units, log_diagonal = jnp.sqrt(jnp.diag(self.start)), free[np.diag(position)]
+        factor = units[:, None] * (jnp.tril(free[position], -1) + jnp.diag(jnp.exp(log_diagonal)))
+        log_det = jnp.sum(math.log(2) + (n + 1 - np.arange(n)) * log_diagonal + (n + 1) * jnp.log(units))
+        return factor @ factor.T, log_det
+
+    def unconstrain(self, value: np.ndarray) -> np.ndarray:
+        units = np.sqrt(np.diag(self.start))
+        scaled = value / np.outer(units, units)
+        try:
+            factor = np.linalg.cholesky(scaled)
+        except np.linalg.LinAlgError:
+            return np.full(self.size, np.nan)
+        symmetric = np.allclose(scaled, scaled.T, rtol=1e-6, atol=1e-6)
+        np.fill_diagonal(factor, np.log(np.diag(factor)) if symmetric else np.nan)
+        return factor[np.tril_indices(len(factor))]
+
+    def support(self) -> str:
+        return "symmetric and positive definite"
+
+    def interval(self, value: np.ndarray, half_width: np.ndarray) -> Bounds:
+        variances, (lower, upper) = np.eye(len(value), dtype=bool), _log_interval(value, half_width)
+        return np.where(variances, lower, value - half_width), np.where(variances, upper, value + half_width)
+
+    def logarithmic(self) -> np.ndarray:
+        return np.equal(*np.tril_indices(len(self.start)))
+
+    def distinct(self) -> np.ndarray:
+        return np.tri(len(self.start), dtype=bool)
+
+
+class StationaryAR(Parameter):
+    """The coordinates are the inverse tanh of the partial autocorrelations; lags run along the last axis."""
+
+    def constrain(self, free: Array) -> tuple[Array, ArrayLike]:
+        free = free.reshape(self.start.shape or (1,))
+        partial = jnp.tanh(free)
+        coefficients = partial[..., :1]
+        for lag in range(1, free.shape[-1]):  # the Durbin-Levinson recursion
+            last = partial[..., lag : lag + 1]
+            coefficients = jnp.concatenate([coefficients - last * coefficients[..., ::-1], last], axis=-1)
+        # Lag k multiplies the determinant by (1 - r)^(k // 2) (1 + r)^((k - 1) // 2), and tanh by 1 - r^2.
+        lags = np.arange(1, free.shape[-1] + 1)
+        log_minus, log_plus = (math.log(2) + jax.nn.log_sigmoid(sign * 2 * free) for sign in (-1, 1))
+        log_det = jnp.sum((lags // 2 + 1) * log_minus + ((lags - 1) // 2 + 1) * log_plus)
+        return coefficients.reshape(self.start.shape), log_det
+
+    def unconstrain(self, value: np.ndarray) -> np.ndarray:
+        partial = np.array(value, ndmin=1)
+        for lag in range(partial.shape[-1] - 1, 0, -1):
+            last, earlier = partial[..., lag : lag + 1], partial[..., :lag]
+            partial[..., :lag] = (earlier + last * earlier[..., ::-1]) / (1 - last**2)
+        return np.arctanh(partial).ravel()
+
+    def support(self) -> str:
+        return "the coefficients of a stationary autoregression"
+
+    def interval(self, value: np.ndarray, half_width: np.ndarray) -> Bounds:
+        order = value.shape[-1] if value.ndim else 1
+        largest = np.reshape([math.comb(order, lag + 1) for lag in range(order)], value.shape[-1:])
+        return _logit_interval(value, half_width, -largest, largest)
+
+
+class Fixed(Parameter):
+    @property
+    def size(self) -> int:
+        return 0
+
+    def constrain(self, free: Array) -> tuple[Array, ArrayLike]:
+        return jnp.asarray(self.start), 0.0
+
+    def unconstrain(self, value: np.ndarray) -> np.ndarray:
+        return np.zeros(0)
+
+    def support(self) -> str:
+        return "a number"
+
+    def interval(self, value: np.ndarray, half_width: np.ndarray) -> Bounds:
+        return value, value
+
+
+def _log_interval(value: np.ndarray, half_width: np.ndarray) -> Bounds:
+    return value * np.exp(-half_width / value), value * np.exp(half_width / value)
+
+
+def _logit_interval(value: np.ndarray, half_width: np.ndarray, low: np.ndarray, high: np.ndarray) -> Bounds:
+    odds = (value - low) / (high - value)
+    factor = np.exp(half_width * (high - low) / ((value - low) * (high - value)))
+    return high - (high - low) / (1 + odds / factor), high - (high - low) / (1 + odds * factor)

@@ -1,0 +1,36 @@
+"""A progress bar that short runs never show, nor pay to import."""
+
+import time
+from typing import Any
+
+DELAY = 2.0  # seconds
+
+
+class Progress:
+    """A context that counts work. The clock starts at the first update, so compilation does not count."""
+
+    def __init__(self, description: str, unit: str, total: int | None = None, enabled: bool = True):
+        self._options = {"desc": description, "unit": f" {unit}", "total": total, "leave": False}
+        self._enabled, self._count = enabled, 0
+        self._since: float | None = None
+        self._bar: Any = None
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def update(self, count: int = 1, log_density: Any = None) -> None:
+        self._count += count
+        if self._since is None:
+            self._since = time.monotonic()
+        if self._bar is not None:
+            if log_density is not None:
+                self._bar.set_postfix_str(f"log density {float(log_density):.3f}", refresh=False)
+            self._bar.update(count)
+        elif self._enabled and time.monotonic() - self._since >= DELAY:
+            from tqdm import tqdm
+
+            self._bar = tqdm(initial=self._count, **self._options)

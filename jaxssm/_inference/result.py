@@ -1,0 +1,235 @@
+"""The result of a fit. Whatever needs more compilation is computed when it is first asked for."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxssm import _verbs
+from jaxssm._inference import components, pictures, report
+from jaxssm._inference.diagnostics import residual_tests
+from jaxssm._inference.optimise import Solution
+from jaxssm._inference.setup import Setup
+from jaxssm._inference.summary import Summary
+from jaxssm._inference.target import Terms
+from jaxssm._inference.uncertainty import FLAGS, Uncertainty, normal_quantile, uncertainty_at
+from jaxssm._model.model import Model
+from jaxssm._numerics.status import Code, Status
+from jaxssm._results import Filtered, Forecast, Marginals, Smoothed
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class FitWarning(RuntimeWarning):
+    """A fit that needs care. The message says what to try."""
+
+
+class Optimum(NamedTuple):
+    """Where a fit ended, on the host. `x` is the unconstrained vector."""
+
+    x: np.ndarray
+    params: dict[str, Any]
+    log_likelihood: float
+    log_prior: float
+    converged: bool
+    status: Status
+    steps: int
+
+
+def conclude(solution: Solution, terms: Terms) -> Optimum:
+    """Join a search's end and the terms there. The model's own failure is the cause of any other."""
+    converged = bool(solution.code == Code.OK)
+    own = Status(np.asarray(solution.code, np.int32), np.asarray(-1, np.int32))
+    status = terms.status if converged or terms.status.failed else own
+    values = float(terms.log_likelihood), float(terms.log_prior)
+    return Optimum(np.asarray(solution.x), terms.params, *values, converged, status, int(solution.steps))
+
+
+class Fit:
+    """Estimates, their uncertainty, and the fitted model at work. Everything is a host value.
+
+    Attributes:
+        params: the estimates by name, as floats or arrays of the declared shapes.
+        log_likelihood, log_prior: at the estimates; the second is 0 without priors.
+        converged: whether the optimiser reached a local optimum.
+        status: why not, or what else needs care.
+        steps: how many evaluations of the likelihood that took.
+
+    >>> fit = ssm.fit(ssm.models.Structural(), ssm.datasets.load("nile")["flow"])
+    >>> fit.converged, fit.to_frame().columns.tolist()
+    (True, ['estimate', 'std_error', 'lower', 'upper', 'flag'])
+    """
+
+    def __init__(
+        self, setup: Setup, optimum: Optimum, *, errors: str = "observed", notes: Sequence[str] = ()
+    ):
+        self._setup, self._optimum, self._errors, self._notes = setup, optimum, errors, tuple(notes)
+        self.params = {name: _plain(optimum.params[name]) for name in setup.target.space.names}
+        self.log_likelihood, self.log_prior = optimum.log_likelihood, optimum.log_prior
+        self.converged, self.status, self.steps = optimum.converged, optimum.status, optimum.steps
+
+    def __repr__(self) -> str:
+        return f"Fit(params={self.params}, log_likelihood={self.log_likelihood:.4f}, status={self.status!r})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A model may hold local functions, and `build` can make it again.
+        return {name: value for name, value in vars(self).items() if name not in ("model", "_filtered")}
+
+    @cached_property
+    def model(self) -> Model:
+        """The model at the estimates."""
+        with self._setup.precision():
+            return jax.device_get(self._setup.model(self._optimum.params))
+
+    @property
+    def method(self) -> Any:
+        """The method that computed the likelihood."""
+        return self._setup.target.method
+
+    @property
+    def n_observations(self) -> int:
+        """The number of observed cells."""
+        return int(np.sum(~np.isnan(np.asarray(self._setup.target.data.y))))
+
+    @cached_property
+    def n_params(self) -> int:
+        """What the information criteria count: the free parameters and the diffuse states."""
+        if self.status.failed:  # there may be no valid model to ask
+            return self._setup.target.space.size
+        return self._setup.target.space.size + self._setup.diffuse_states(self.model)
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.log_likelihood + 2 * self.n_params
+
+    @property
+    def aicc(self) -> float:
+        """The AIC corrected for small samples; inf without at least two observations to spare."""
+        k, spare = self.n_params, self.n_observations - self.n_params - 1
+        return self.aic + 2 * k * (k + 1) / spare if spare > 0 else math.inf
+
+    @property
+    def bic(self) -> float:
+        return -2 * self.log_likelihood + self.n_params * math.log(max(self.n_observations, 1))
+
+    @cached_property
+    def _uncertainty(self) -> Uncertainty:
+        return uncertainty_at(self._setup, self._optimum.x, self._errors, defined=not self.status.failed)
+
+    @property
+    def flags(self) -> dict[str, str]:
+        """Why an entry has no standard error, by its label: "boundary", "flat", "indefinite" or "undefined"."""
+        flags, entries = self._uncertainty.flags, self._setup.target.space.entries()
+        return {label: flags[name][index] for label, name, index in entries if flags[name][index]}
+
+    @property
+    def std_errors(self) -> dict[str, Any]:
+        """Standard errors on the natural scale, shaped like `params`: 0 if fixed, and NaN if in `flags`."""
+        for flag, labels in report.by_flag(self.flags).items():
+            if flag != "boundary":
+                warnings.warn(f"{', '.join(labels)}: {FLAGS[flag]}", FitWarning, stacklevel=2)
+        return {name: _plain(self._uncertainty.std_errors(name)) for name in self.params}
+
+    def intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+        """Wald intervals as (lower, upper) by name, built on a scale that keeps them inside the support."""
+        quantile, intervals = normal_quantile(level), {}
+        for name, parameter in self._setup.target.space.items():
+            value, half_width = self._optimum.params[name], quantile * self._uncertainty.std_errors(name)
+            with np.errstate(all="ignore"):
+                lower, upper = parameter.interval(np.asarray(value), half_width)
+            intervals[name] = _plain(lower), _plain(upper)
+        return intervals
+
+    def covariance(self) -> "pd.DataFrame":
+        """The covariance matrix of the estimates on the natural scale, labelled as in `to_frame`."""
+        import pandas as pd
+
+        entries, (roots, flags) = self._setup.target.space.entries(), self._uncertainty
+        labels = [label for label, _, _ in entries]
+        root = np.array([roots[name][index] for _, name, index in entries], ndmin=2)[: len(entries)]
+        known = np.array([np.nan if flags[name][index] else 1 for _, name, index in entries])
+        return pd.DataFrame(root @ root.T * np.outer(known, known), labels, labels)
+
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+        """A row for each entry of each parameter: estimate, standard error, interval and flag."""
+        return report.as_frame(report.parameter_rows(self, level))
+
+    def coefficients(self, level: float = 0.95) -> "pd.DataFrame":
+        """The same table for regression coefficients that a ready model keeps as states."""
+        return report.as_frame(report.coefficient_rows(self, level))
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """A report that prints as text and shows as tables in a notebook."""
+        return report.summarise(self, level)
+
+    def _run(self, verb: Callable[..., Any], *args: Any, **options: Any) -> Any:
+        with self._setup.precision():
+            return jax.device_get(verb(self.model, self._setup.y, *args, **self._setup.keywords | options))
+
+    @cached_property
+    def _filtered(self) -> Filtered:
+        return self._run(_verbs.filter)
+
+    def filter(self, **options: Any) -> Filtered:
+        """The verb `filter` on the fitted model and its data. `options` are the verb's."""
+        return self._run(_verbs.filter, **options)
+
+    def smooth(self, **options: Any) -> Smoothed:
+        """The verb `smooth` on the fitted model and its data. `options` are the verb's."""
+        return self._run(_verbs.smooth, **options)
+
+    def sample_states(self, n: int = 1, *, key: Any, **options: Any) -> np.ndarray:
+        """Joint draws (n, T, m) of the states given the data, at the estimates."""
+        return self._run(_verbs.sample_states, n, key=key, **options)
+
+    def forecast(
+        self, steps: int | None = None, *, future_times: Any = None, future_inputs: Any = None
+    ) -> Forecast:
+        """The next observations. Their intervals take the estimates as known."""
+        with self._setup.precision():
+            forecast = self._filtered.forecast(steps, future_times=future_times, future_inputs=future_inputs)
+            return jax.device_get(forecast)
+
+    def components(self) -> Marginals:
+        """The smoothed components (T, k) that a ready model names, or else the smoothed states."""
+        return components.smoothed_components(self._setup, self.params, self.smooth())
+
+    def residuals(self) -> Any:
+        """Standardised one-step errors (T, p), NaN where missing or diffuse; a data frame if `y` had labels."""
+        labels, residuals = self._setup.labels, np.array(self._filtered.residuals)
+        if not labels.labelled:
+            return residuals
+        import pandas as pd
+
+        return pd.DataFrame(residuals, labels.index, list(labels.columns))
+
+    def diagnostics(self, lags: int | None = None) -> "pd.DataFrame":
+        """Ljung-Box, Jarque-Bera and heteroscedasticity tests of the residuals: `statistic` and `p_value`.
+
+        With several series the rows are indexed by series and test. `lags` is 10, or fewer on short series.
+        """
+        import pandas as pd
+
+        tests = [residual_tests(column, lags) for column in self._filtered.residuals.T]
+        frames = [pd.DataFrame(list(each.values()), pd.Index(list(each), name="test")) for each in tests]
+        if len(frames) == 1:
+            return frames[0]
+        return pd.concat(
+            frames, keys=pd.Index(self._setup.labels.columns, tupleize_cols=False, name="series")
+        )
+
+    def plot(self, kind: str = "fit", **options: Any) -> Any:
+        """A matplotlib figure of the "fit", "components", "forecast" or "residuals". See `jaxssm.plot`."""
+        if kind not in pictures.KINDS:
+            raise ValueError(f"`kind` must be one of {list(pictures.KINDS)}; got {kind!r}.")
+        return pictures.KINDS[kind](self, **options)
+
+
+def _plain(value: Any) -> Any:
+    value = np.array(value)
+    return value.item() if value.ndim == 0 else value

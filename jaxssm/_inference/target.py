@@ -1,0 +1,94 @@
+"""The log density of the parameters, as a pytree, and its compilation."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxssm import _verbs
+from jaxssm._inference.space import Space
+from jaxssm._model.model import Model
+from jaxssm._numerics.status import Status
+
+Build = Callable[[dict[str, Any]], Model]
+
+
+class Terms(NamedTuple):
+    """Everything about one point of the unconstrained space."""
+
+    params: dict[str, Array]
+    log_likelihood: Array
+    log_prior: Array
+    log_jacobian: Array
+    status: Status
+
+
+class Target(eqx.Module):
+    """A model family, its parameters and its data. Replace `data` or `space` to get a target of one shape."""
+
+    build: Build
+    space: Space
+    method: Any
+    data: Any
+
+    def terms(self, x: Float[Array, " d"]) -> Terms:
+        params, log_jacobian = self.space.constrain(x)
+        log_likelihood, status = _verbs.evaluate(self.method, self.build(dict(params)), self.data)
+        log_prior = jnp.asarray(self.space.log_prior(params), x.dtype)
+        return Terms(params, log_likelihood, log_prior, jnp.asarray(log_jacobian), status)
+
+    def log_density(self, x: Float[Array, " d"], jacobian: bool) -> tuple[Array, Terms]:
+        """Likelihood times prior: a density of `x` with the Jacobian, else of the natural parameters."""
+        terms = self.terms(x)
+        total = terms.log_likelihood + terms.log_prior + (terms.log_jacobian if jacobian else 0)
+        return jnp.where(jnp.isnan(total), -jnp.inf, total).astype(x.dtype), terms
+
+
+def loss(target: Target, x: Float[Array, " d"]) -> tuple[Array, Array, Terms]:
+    """What a fit minimises, its gradient, and its terms."""
+    (value, terms), gradient = jax.value_and_grad(target.log_density, has_aux=True)(x, False)
+    return -value, -gradient, terms
+
+
+def compiled(function: Callable[..., Any], tree: Any) -> Callable[..., Any]:
+    """`function(tree, *arrays)` as a compiled function of the arrays.
+
+    Trees that differ only in the values of their arrays share the compilation. Unlike `eqx.filter_jit` this
+    flattens the tree once and not at every call, takes unhashable leaves, and forgets old compilations.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = jax.device_put([leaf if eqx.is_array(leaf) else None for leaf in leaves])
+    rest = tuple(None if eqx.is_array(leaf) else _Static(leaf) for leaf in leaves)
+    return functools.partial(_jitted(function, structure, rest), arrays)
+
+
+@functools.lru_cache(maxsize=128)
+def _jitted(function: Callable[..., Any], structure: Any, rest: tuple) -> Callable[..., Any]:
+    def call(arrays: list[Any], *args: Any) -> Any:
+        leaves = [array if other is None else other.value for array, other in zip(arrays, rest, strict=True)]
+        return function(jax.tree.unflatten(structure, leaves), *args)
+
+    call.__name__ = function.__name__
+    return jax.jit(call)
+
+
+class _Static:
+    """Compares by type and value where it can, and otherwise by identity."""
+
+    def __init__(self, value: Any):
+        self.value = value
+        try:
+            hash(value)
+            self.key = (type(value), value)
+        except TypeError:
+            self.key = (type(value), id(value))
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Static) and self.key == other.key

@@ -1,0 +1,140 @@
+"""The components of a structural model, each a block of states that moves on its own."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxssm._model.coefficients import is_traced
+
+
+class Block(NamedTuple):
+    """`matrix` is NumPy unless it depends on traced parameters; `variances` has an entry for each state."""
+
+    name: str
+    states: list[str]
+    matrix: Any
+    variances: list[Any]
+    loading: np.ndarray
+    diffuse: bool = True
+
+
+class Season(NamedTuple):
+    """`harmonics` lists the multiples of the base frequency, and is None for a dummy seasonal."""
+
+    name: str
+    period: float
+    harmonics: tuple[int, ...] | None
+
+
+def arrays_for(values: Any) -> Any:
+    """NumPy for concrete values, since every eager JAX operation would be compiled on its own."""
+    return jnp if is_traced(values) else np
+
+
+def block_diagonal(matrices: Sequence[Any]) -> Any:
+    size, rows, position = sum(map(len, matrices)), [], 0
+    for matrix in matrices:
+        rows.append(arrays_for(matrix).pad(matrix, ((0, 0), (position, size - position - len(matrix)))))
+        position += len(matrix)
+    return arrays_for(rows).concatenate(rows)
+
+
+def _first(size: int) -> np.ndarray:
+    return np.eye(size)[0]
+
+
+def level(variance: Any) -> Block:
+    return Block("level", ["level"], np.eye(1), [variance], _first(1))
+
+
+def linear_trend(level_variance: Any, slope_variance: Any) -> Block:
+    matrix = np.array([[1.0, 1.0], [0.0, 1.0]])
+    return Block("level", ["level", "slope"], matrix, [level_variance, slope_variance], _first(2))
+
+
+def seasonal(season: Season, variance: Any) -> Block:
+    name, period, harmonics = season
+    if harmonics is None:  # the effects of a whole period sum to noise
+        size = int(period) - 1
+        matrix = np.vstack([-np.ones(size), np.eye(size)[:-1]])
+        states = [name, *(f"{name}_lag{lag}" for lag in range(1, size))]
+        return Block(name, states, matrix, [variance] + [0.0] * (size - 1), _first(size))
+    # At half the period the sine is zero at every step, so that wave has one state.
+    waves = [-np.eye(1) if 2 * j == period else _rotation(2 * math.pi * j / period) for j in harmonics]
+    states = [
+        f"{name}_{part}{j}"
+        for j, wave in zip(harmonics, waves, strict=True)
+        for part in ("cos", "sin")[: len(wave)]
+    ]
+    loading = np.concatenate([_first(len(wave)) for wave in waves])
+    return Block(name, states, block_diagonal(waves), [variance] * len(states), loading)
+
+
+def cycle(period: Any, damping: Any, variance: Any) -> Block:
+    matrix = damping * _rotation(2 * math.pi / period)
+    return Block("cycle", ["cycle", "cycle_conjugate"], matrix, [variance] * 2, _first(2), diffuse=False)
+
+
+def autoregression(coefficients: Any, variance: Any, order: int) -> Block:
+    xp = arrays_for(coefficients)
+    matrix = xp.concatenate([xp.reshape(xp.asarray(coefficients), (1, order)), np.eye(order)[:-1]])
+    states = ["ar", *(f"ar_lag{lag}" for lag in range(1, order))]
+    return Block("ar", states, matrix, [variance] + [0.0] * (order - 1), _first(order), diffuse=False)
+
+
+def regression(names: Sequence[str]) -> Block:
+    """Its loading is the row of inputs, which only the observation sees."""
+    return Block("regression", list(names), np.eye(len(names)), [0.0] * len(names), np.zeros(len(names)))
+
+
+def _rotation(angle: Any) -> Any:
+    xp = arrays_for(angle)
+    return xp.cos(angle) * np.eye(2) + xp.sin(angle) * np.array([[0.0, 1.0], [-1.0, 0.0]])
+
+
+def read_seasons(seasonal: Any, harmonics: Any) -> tuple[Season, ...]:
+    """Check the periods and their numbers of harmonics. A frequency belongs to the first period that has it."""
+    periods = [] if seasonal is None else list(seasonal) if np.ndim(seasonal) else [seasonal]
+    counts = list(harmonics) if np.ndim(harmonics) else [harmonics] * len(periods)
+    if len(counts) != len(periods) or (harmonics is not None and not periods):
+        raise ValueError(
+            f"`harmonics` needs an entry for each period in `seasonal`; got {harmonics} and {seasonal}."
+        )
+    for period, count in zip(periods, counts, strict=True):
+        if not is_number(period) or not 2 <= period < math.inf:
+            raise ValueError(
+                f"`seasonal` must be a period of at least 2 steps, or a list of them; got {period!r}."
+            )
+        if count is not None and not (is_whole(count) and 1 <= count <= period / 2):
+            raise ValueError(
+                f"`harmonics` must be from 1 to {int(period / 2)} for the period {period}; got {count!r}."
+            )
+
+    seasons: dict[float, Season] = {}
+    taken: set[float] = set()
+    is_dummy = lambda period, count: count is None and period == int(period)
+    # Dummy seasonals go first, because they cannot give a frequency up.
+    for period, count in sorted(zip(periods, counts, strict=True), key=lambda pair: not is_dummy(*pair)):
+        dummy = is_dummy(period, count)
+        wanted = range(1, (int(period / 2) if dummy else count or min(int(period / 2), 6)) + 1)
+        free = tuple(j for j in wanted if round(j / period, 12) not in taken)
+        if period in seasons or not free or (dummy and len(free) < len(wanted)):
+            raise ValueError(
+                f"The seasonal of period {period} repeats frequencies of another in {periods}, so no data could "
+                "tell them apart. Drop it, or give `harmonics`, which leaves the shared ones out."
+            )
+        taken |= {round(j / period, 12) for j in free}
+        name = "seasonal" if len(periods) == 1 else f"seasonal_{period:.10g}"
+        seasons[period] = Season(name, float(period), None if dummy else free)
+    return tuple(seasons[period] for period in periods)
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+
+
+def is_whole(value: Any) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)

@@ -1,0 +1,18 @@
+"""Weak priors for ready models. Their scales are arrays, so that new data recompile nothing."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+
+class VariancePrior(eqx.Module):
+    """The law of a variance whose square root is `scale` times the size of a Student t with 4 degrees of freedom."""
+
+    scale: np.ndarray = eqx.field(converter=np.asarray)
+
+    def log_prob(self, variance: ArrayLike) -> Array:
+        ratio = variance / self.scale**2
+        return math.log(3 / 8) - 2.5 * jnp.log1p(ratio / 4) - 0.5 * jnp.log(ratio) - 2 * jnp.log(self.scale)

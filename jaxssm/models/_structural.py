@@ -1,0 +1,222 @@
+"""Harvey's structural model: a series as the sum of trend, seasonals, cycle, regression and noise."""
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxssm._inference.declare import interval, positive, stationary_ar
+from jaxssm._inference.parameters import Parameter, Prior
+from jaxssm._inference.ready import Observed, ReadyModel
+from jaxssm._model.initial import Diffuse, Stationary
+from jaxssm._model.linear import LinearDynamics, LinearObservation
+from jaxssm._model.model import Model
+from jaxssm.models import _blocks as blocks
+from jaxssm.models._priors import VariancePrior
+from jaxssm.models._starts import shock_variance, strongest_periods, unexplained
+
+_TREND_VARIANCES = {None: (), "level": ("level",), "linear": ("level", "slope"), "smooth": ("slope",)}
+
+
+class Structural(ReadyModel):
+    """One series as level + seasonals + cycle + autoregression + regression + noise.
+
+    Args:
+        trend: "level" is a random walk, "linear" adds a slope that is one too, "smooth" has noise in the slope
+            alone, and None leaves the trend out.
+        seasonal: a period in steps, or a list of them. A period need not be whole.
+        harmonics: how many waves make a trigonometric seasonal; one number, or one for each period. With None
+            a whole period gets a dummy seasonal, and any other up to six waves.
+        cycle: True for a damped stochastic cycle, or the (shortest, longest) period that it may have.
+        ar: the order of an autoregressive component.
+        regressors: the number or names of the columns of `inputs`. A fit fills this in by itself.
+
+    The parameters are `noise_variance`, and those of `level_variance`, `slope_variance`, `seasonal_variance`,
+    `cycle_variance`, `cycle_period`, `cycle_damping`, `ar` and `ar_variance` that apply. Regression
+    coefficients are diffuse states.
+
+    >>> monthly = ssm.models.Structural(trend="smooth", seasonal=12, harmonics=1)
+    >>> monthly({"noise_variance": 1.0, "slope_variance": 0.1, "seasonal_variance": 0.1}).state_names
+    ('level', 'slope', 'seasonal_cos1', 'seasonal_sin1')
+    """
+
+    trend: str | None = eqx.field(static=True)
+    seasons: tuple[blocks.Season, ...] = eqx.field(static=True)
+    cycle: bool | tuple[float, float] = eqx.field(static=True)
+    ar: int = eqx.field(static=True)
+    regressors: int | tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        trend: str | None = "level",
+        seasonal: float | Sequence[float] | None = None,
+        *,
+        harmonics: int | Sequence[int | None] | None = None,
+        cycle: bool | tuple[float, float] = False,
+        ar: int = 0,
+        regressors: int | Sequence[str] | None = None,
+    ):
+        if not isinstance(trend, str | None) or trend not in _TREND_VARIANCES:
+            raise ValueError(f'`trend` must be "level", "linear", "smooth" or None; got {trend!r}.')
+        if not blocks.is_whole(ar) or ar < 0:
+            raise ValueError(f"`ar` must be an order: 0, 1, 2 and so on; got {ar!r}.")
+        self.trend, self.seasons, self.ar = trend, blocks.read_seasons(seasonal, harmonics), int(ar)
+        self.cycle, self.regressors = _read_cycle(cycle), _read_regressors(regressors)
+
+    def __call__(self, params: Mapping[str, Any]) -> Model:
+        parts = self._blocks(params)
+        variances = [variance for part in parts for variance in part.variances]
+        matrix = blocks.block_diagonal([part.matrix for part in parts])
+        diffuse = [part.diffuse for part in parts for _ in part.states]
+        loading: Any = np.concatenate([part.loading for part in parts])
+        if self._regressor_names:
+            loading = jax.tree_util.Partial(_with_regressors, loading[: -len(self._regressor_names)])
+        return Model(
+            Diffuse(np.zeros(len(diffuse))) if all(diffuse) else Stationary(diffuse),
+            LinearDynamics(matrix, blocks.arrays_for(variances).array(variances)),
+            LinearObservation(loading, params["noise_variance"]),
+            state_names=[state for part in parts for state in part.states],
+        )
+
+    def for_data(self, data: Observed) -> Self:
+        if data.y.shape[1] != 1:
+            raise ValueError(
+                f"Structural models one series, but `y` has the columns {list(data.columns)}. Pick one, and "
+                "pass any regressors as `inputs`."
+            )
+        count, given = _design(data).shape[1], self.regressors
+        names = None if data.input_columns is None else tuple(map(str, data.input_columns))
+        if given is not None and len(self._regressor_names) != count:
+            raise ValueError(f"`regressors` is {given}, but `inputs` has {count} columns.")
+        if isinstance(given, tuple) and names not in (None, given):
+            raise ValueError(f"`regressors` is {given}, but `inputs` has the columns {names}.")
+        bound = copy.copy(self)
+        object.__setattr__(bound, "regressors", given if isinstance(given, tuple) else names or count)
+        return bound
+
+    def parameters(self, data: Observed) -> dict[str, Parameter]:
+        variance = self._shock_variance(data)
+        shares = {"noise": 0.3, "level": 0.3, "slope": 0.003 if self.trend == "linear" else 0.03}
+        declared = {
+            f"{name}_variance": positive(variance * shares[name])
+            for name in ("noise", *_TREND_VARIANCES[self.trend])
+        }
+        for season in self.seasons:
+            waves = 1 if season.harmonics is None else 3 * len(season.harmonics)
+            declared[f"{season.name}_variance"] = positive(0.03 * variance / waves)
+        if self.cycle:
+            declared["cycle_variance"] = positive(0.2 * variance)
+            declared["cycle_period"] = interval(self._cycle_periods(data)[0], *self._cycle_bounds(data))
+            declared["cycle_damping"] = interval(0.85, 0, 1)
+        if self.ar:
+            declared["ar"] = stationary_ar(0.5 * np.eye(self.ar)[0])
+            declared["ar_variance"] = positive(0.3 * variance)
+        return declared
+
+    def other_starts(self, data: Observed) -> list[dict[str, Any]]:
+        """A cycle has a mode at many a period, and an autoregression can stand in for noise or for level."""
+        starts: list[dict[str, Any]] = []
+        if self.cycle:
+            starts += [{"cycle_period": period} for period in self._cycle_periods(data)[1:]]
+        if self.ar:
+            starts += [{"ar": first * np.eye(self.ar)[0]} for first in (0.9, -0.5)]
+        return starts
+
+    def priors(self, data: Observed) -> dict[str, Prior]:
+        prior = VariancePrior(math.sqrt(self._shock_variance(data)))
+        return {name: prior for name in self.parameters(data) if name.endswith("_variance")}
+
+    def components(self, params: Mapping[str, Any], data: Observed) -> dict[str, np.ndarray]:
+        parts = self._blocks(params)
+        states, weights, position = np.eye(sum(len(part.states) for part in parts)), {}, 0
+        for part in parts:
+            own, position = states[position : position + len(part.states)], position + len(part.states)
+            weights[part.name] = (_design(data) if part.name == "regression" else part.loading) @ own
+            if part.name == "level" and len(own) == 2:
+                weights["slope"] = own[1]
+        return weights
+
+    def coefficient_states(self) -> dict[str, int]:
+        names = self._regressor_names
+        return {name: k - len(names) for k, name in enumerate(names)}
+
+    @property
+    def _regressor_names(self) -> tuple[str, ...]:
+        given = self.regressors or 0
+        return given if isinstance(given, tuple) else tuple(f"u{k}" for k in range(given))
+
+    def _blocks(self, params: Mapping[str, Any]) -> list[blocks.Block]:
+        p = params if blocks.arrays_for(dict(params)) is jnp else jax.device_get(dict(params))
+        parts = []
+        if self.trend == "level":
+            parts.append(blocks.level(p["level_variance"]))
+        elif self.trend is not None:
+            level_variance = p["level_variance"] if self.trend == "linear" else 0.0
+            parts.append(blocks.linear_trend(level_variance, p["slope_variance"]))
+        parts += [blocks.seasonal(season, p[f"{season.name}_variance"]) for season in self.seasons]
+        if self.cycle:
+            parts.append(blocks.cycle(p["cycle_period"], p["cycle_damping"], p["cycle_variance"]))
+        if self.ar:
+            parts.append(blocks.autoregression(p["ar"], p["ar_variance"], self.ar))
+        if self._regressor_names:
+            parts.append(blocks.regression(self._regressor_names))
+        if not parts:
+            raise ValueError("With `trend=None`, Structural needs a seasonal, a cycle, `ar` or `inputs`.")
+        return parts
+
+    def _shock_variance(self, data: Observed) -> float:
+        lags = [1] * (self.trend is not None) + [round(season.period) for season in self.seasons]
+        return shock_variance(data.y[:, 0], _design(data), lags)
+
+    def _cycle_bounds(self, data: Observed) -> tuple[float, float]:
+        return self.cycle if isinstance(self.cycle, tuple) else (2.0, max(float(len(data.y)), 4.0))
+
+    def _cycle_periods(self, data: Observed) -> list[float]:
+        table = np.column_stack([data.y, _design(data)])
+        table = table if self.trend is None else np.diff(table, axis=0)
+        residuals, seasonal = unexplained(table[:, 0], table[:, 1:]), [s.period for s in self.seasons]
+        return strongest_periods(residuals, *self._cycle_bounds(data), avoid=seasonal)
+
+
+def _with_regressors(loading: Array, t: Array, u: Any) -> Array:
+    if u is None:
+        raise ValueError("This Structural model has regressors, so it needs `inputs`.")
+    return jnp.concatenate([jnp.asarray(loading, t.dtype), jnp.ravel(u).astype(t.dtype)])
+
+
+def _design(data: Observed) -> np.ndarray:
+    """The regressors, (T, k)."""
+    if data.inputs is None:
+        return np.zeros((len(data.y), 0))
+    if not isinstance(data.inputs, np.ndarray) or data.inputs.ndim > 2:
+        came = f"shape {data.inputs.shape}" if hasattr(data.inputs, "shape") else type(data.inputs).__name__
+        raise ValueError(f"Structural takes `inputs` as one array or data frame, (T,) or (T, k); got {came}.")
+    return data.inputs.reshape(len(data.y), -1).astype(float)
+
+
+def _read_cycle(cycle: Any) -> bool | tuple[float, float]:
+    if isinstance(cycle, bool | np.bool_):
+        return bool(cycle)
+    if (
+        np.shape(cycle) != (2,)
+        or not all(map(blocks.is_number, cycle))
+        or not 2 <= cycle[0] < cycle[1] < math.inf
+    ):
+        raise ValueError(
+            f"`cycle` must be True, False or periods with 2 <= shortest < longest; got {cycle!r}."
+        )
+    return float(cycle[0]), float(cycle[1])
+
+
+def _read_regressors(regressors: Any) -> int | tuple[str, ...] | None:
+    if regressors is None or (blocks.is_whole(regressors) and regressors >= 0):
+        return None if regressors is None else int(regressors)
+    if np.ndim(regressors) != 1 or len(set(regressors)) < len(regressors):
+        raise ValueError(f"`regressors` must be a count or a list of distinct names; got {regressors!r}.")
+    return tuple(map(str, regressors))
