@@ -13,12 +13,15 @@ from ._methods.gaussian.kalman import Kalman
 from ._model.initial import Diffuse, Normal, Stationary
 from ._model.linear import LinearDynamics, LinearObservation, LinearSDE
 from ._model.model import Model
+from ._model.nonlinear import NonlinearDynamics, NonlinearObservation
+from ._model.sde import SDE
 from ._numerics.status import Status
 from ._verbs import filter, forecast, log_likelihood, sample_states, simulate, smooth, smooth_disturbances
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "SDE",
     "Diffuse",
     "Fit",
     "FitWarning",
@@ -27,6 +30,8 @@ __all__ = [
     "LinearObservation",
     "LinearSDE",
     "Model",
+    "NonlinearDynamics",
+    "NonlinearObservation",
     "Normal",
     "Stationary",
     "Status",

@@ -102,3 +102,34 @@ def restart_accumulators(dynamics: AbstractDynamics, resets: Array, m: int) -> B
     if any(not -m <= index < m for index in indices):
         raise ValueError(f"accumulators must index the {m} states, but got {list(indices)}.")
     return np.isin(np.arange(m), np.mod(indices, m)) & resets
+
+
+def read_step(dt: Any) -> float:
+    if is_traced(dt):
+        raise TypeError(
+            "dt sets the number of steps, so it must be known before compilation, and cannot be fitted."
+        )
+    if np.ndim(dt) or np.asarray(dt).dtype.kind not in "iuf":
+        raise TypeError(
+            f"dt must be one number, in the units of the times (days, for dates), but got {dt!r}."
+        )
+    if not 0 < dt < np.inf:
+        raise ValueError(f"dt must be positive and finite, but got {dt}.")
+    return float(dt)
+
+
+def read_max_steps(max_steps: Any) -> int | None:
+    if max_steps is not None and not (
+        isinstance(max_steps, int | np.integer) and 0 < max_steps <= MOST_PIECES
+    ):
+        raise ValueError(
+            f"max_steps must be a whole number from 1 to {MOST_PIECES:,}, but got {max_steps!r}."
+        )
+    return max_steps and int(max_steps)
+
+
+def read_accumulators(accumulators: Any) -> tuple[int, ...]:
+    indices = np.atleast_1d(accumulators)
+    if indices.size and (indices.ndim > 1 or indices.dtype.kind not in "iu"):
+        raise TypeError(f"accumulators must be a list of indices of states, but got {accumulators!r}.")
+    return tuple(int(index) for index in indices)

@@ -15,46 +15,43 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 
 from .linalg import LIBRARY_REDUCTION
+from .rewriting import CALLS, LOOPS, rewrite
 
 Out = TypeVar("Out")
 
 # A newer JAX gets plain loops until the annotation has been tested on it.
 _ENABLED = jax.__version_info__[:2] <= (0, 12) and os.environ.get("JAXSSM_PLAIN_LOOPS", "0") == "0"
 
-_LOOPS = {"scan", "while"}
-_CALLS = {"cond", "jit", "closed_call"}
 _WRAPPERS = {"custom_jvp_call", "remat2", "checkpoint"}
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "reduce_prod"}
 _SIMPLE = set(
     """abs acos add add_any and asin atan atan2 broadcast_in_dim ceil clamp concatenate convert_element_type
-    copy cos cosh digamma div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor ge gt
+    copy cos cosh digamma div dynamic_slice dynamic_update_slice empty empty2 eq erf erfc exp exp2 expm1 floor ge gt
     integer_pow iota is_finite le lgamma log log1p logistic lt max min mul ne neg not or pad
     pow reduce_precision rem reshape rev round rsqrt select_n sign sin sinh slice split sqrt square squeeze
     stack stop_gradient sub tan tanh transpose unstack xor""".split()  # noqa: SIM905
 )
+_TYPES = {"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"}
 _LARGEST_SAFE_DOT = 36
 
 
 def fuse(fn: Callable[[], Out]) -> Out:
     """Call `fn`, with each loop in it that is safe to fuse marked as one kernel."""
-    if not _ENABLED:
-        return fn()
-    closed, shapes = jax.make_jaxpr(fn, return_shape=True)()
-    values = jax.core.eval_jaxpr(_mark_loops(closed.jaxpr), closed.consts)
-    return jax.tree.unflatten(jax.tree.structure(shapes), values)
+    return rewrite(fn, _mark_if_safe) if _ENABLED else fn()
 
 
 def _is_safe(eqn: core.JaxprEqn) -> bool:
     name = eqn.primitive.name
-    if eqn.effects or any(variable.aval.dtype.itemsize == 2 for variable in eqn.outvars):
+    if eqn.effects or not all(str(variable.aval.dtype) in _TYPES for variable in eqn.outvars):
         return False
-    if name in _LOOPS | _CALLS | _WRAPPERS:
+    if name in LOOPS | CALLS | _WRAPPERS:
         return all(_is_safe(inner) for body in core.jaxprs_in_params(eqn.params) for inner in body.eqns)
     if name in _REDUCTIONS:
         return eqn.invars[0].aval.size < LIBRARY_REDUCTION
@@ -67,27 +64,8 @@ def _as_kernel(eqn: core.JaxprEqn) -> core.JaxprEqn:
     return eqn.replace(primitive=_kernel_p, params={**eqn.params, "loop": eqn.primitive})
 
 
-def _mark_loops(jaxpr: core.Jaxpr) -> core.Jaxpr:
-    def mark_inside(param: Any) -> Any:
-        if isinstance(param, core.Jaxpr):
-            return _mark_loops(param)
-        if isinstance(param, core.ClosedJaxpr):
-            return param.replace(jaxpr=_mark_loops(param.jaxpr))
-        return tuple(map(mark_inside, param)) if type(param) is tuple else param
-
-    def mark(eqn: core.JaxprEqn) -> core.JaxprEqn:
-        if eqn.primitive.name in _LOOPS and _is_safe(eqn):
-            return _as_kernel(eqn)
-        if eqn.primitive.name in _LOOPS | _CALLS and _holds_loop(eqn):
-            return eqn.replace(params={name: mark_inside(param) for name, param in eqn.params.items()})
-        return eqn
-
-    return jaxpr.replace(eqns=[mark(eqn) for eqn in jaxpr.eqns])
-
-
-def _holds_loop(eqn: core.JaxprEqn) -> bool:
-    inner = (inner for body in core.jaxprs_in_params(eqn.params) for inner in body.eqns)
-    return any(each.primitive.name in _LOOPS or _holds_loop(each) for each in inner)
+def _mark_if_safe(eqn: core.JaxprEqn) -> core.JaxprEqn | None:
+    return _as_kernel(eqn) if eqn.primitive.name in LOOPS and _is_safe(eqn) else None
 
 
 def _plain(*args: Any, loop: core.Primitive, **params: Any) -> Any:
@@ -100,8 +78,16 @@ def _annotated(*args: Any, **params: Any) -> Any:
     except ImportError:  # JAX 0.10
         from jax.experimental.scheduling_groups import xla_metadata_call  # type: ignore[no-redef]
 
-    plain = functools.partial(_plain, **params)
-    return xla_metadata_call(plain, xla_cpu_small_call="true", inlineable="false")(*args)
+    def kernel(*given: Any) -> Any:
+        rest = iter(given)
+        full = [next(rest) if arg.size else jnp.zeros_like(arg) for arg in args]
+        # XLA aborts the process on a kernel with an unused argument, so return a piece of each.
+        return _plain(*full, **params), [
+            lax.slice(arg, [0] * arg.ndim, [1] * arg.ndim)[None] for arg in given
+        ]
+
+    annotated = xla_metadata_call(kernel, xla_cpu_small_call="true", inlineable="false")
+    return annotated(*(arg for arg in args if arg.size))[0]
 
 
 def _batch(axis: Any, args: Sequence[Any], dims: Sequence[int | None], **params: Any) -> Any:
@@ -116,7 +102,7 @@ def _batch(axis: Any, args: Sequence[Any], dims: Sequence[int | None], **params:
     def one_lane(lane: dict[int, Any]) -> Any:
         return _kernel_p.bind(*(lane.get(i, arg) for i, arg in enumerate(args)), **params)
 
-    lanes = {i: jax.numpy.moveaxis(args[i], dim, 0) for i, dim in enumerate(dims) if dim is not None}
+    lanes = {i: jnp.moveaxis(args[i], dim, 0) for i, dim in enumerate(dims) if dim is not None}
     out = lax.map(one_lane, lanes)
     return out, [0] * len(out)
 

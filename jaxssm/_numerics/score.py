@@ -37,13 +37,68 @@ def with_score(fn: Callable[[], tuple[Array, Status]]) -> tuple[Array, Status]:
         return fuse(lambda: run(list(consts)))
 
     def derivative(consts: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
-        moving = {i: consts[i] for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)}
         of_moving = lambda moving: run([moving.get(i, const) for i, const in enumerate(consts)])
-        (total, status), score = fuse(lambda: jax.value_and_grad(of_moving, has_aux=True)(moving))
-        slope = jnp.zeros_like(total)
-        for i, part in score.items():
-            slope += (jnp.where(status.failed, 0, part) * tangents[i]).sum().astype(total.dtype)
-        return (total, status), (slope, jax.tree.map(lambda x: np.zeros(x.shape, jax.dtypes.float0), status))
+        out, score = fuse(lambda: jax.value_and_grad(of_moving, has_aux=True)(_moving(consts, tangents)))
+        return _contract(out, score, tangents)
 
     evaluate.defjvp(derivative, symbolic_zeros=True)
     return evaluate(*closed.consts)
+
+
+def with_gradient(
+    value: Callable[[Any], tuple[Array, Status]],
+    gradient: Callable[[Any, Any], tuple[tuple[Array, Status], Any]],
+    plain: Callable[[Any], tuple[Array, Status]],
+    tree: Any,
+) -> tuple[Array, Status]:
+    """`value(tree)`, with a gradient written by hand.
+
+    `gradient(tree, wanted)` returns the value and a tree of derivatives, where `wanted` is a tree of booleans
+    that says which are needed. Higher derivatives come from differentiating `plain`, which equals `value`.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+
+    @jax.custom_jvp
+    def evaluate(*leaves: Any) -> tuple[Array, Status]:
+        return fuse(lambda: value(structure.unflatten(leaves)))
+
+    def derivative(leaves: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+        moving = _moving(leaves, tangents)
+        fixed = {i: leaf for i, leaf in enumerate(leaves) if i not in moving}
+        whole = lambda moving, fixed: structure.unflatten(x for _, x in sorted({**moving, **fixed}.items()))
+
+        @jax.custom_jvp
+        def by_hand(moving: dict[int, Array], fixed: dict[int, Any]) -> Any:
+            wanted = structure.unflatten(i in moving for i in range(len(leaves)))
+            out, score = fuse(lambda: gradient(whole(moving, fixed), wanted))
+            return out, {i: part for i, part in enumerate(structure.flatten_up_to(score)) if i in moving}
+
+        def by_autodiff(moving: dict[int, Array], fixed: dict[int, Any]) -> Any:
+            return jax.value_and_grad(lambda moving: plain(whole(moving, fixed)), has_aux=True)(moving)
+
+        def second_order(primals: Any, tangents: Any) -> Any:
+            flat, shape = jax.tree.flatten(primals)
+            directions = shape.flatten_up_to(tangents)
+            varied = _moving(tuple(flat), tuple(directions))
+            of_varied = lambda varied: by_autodiff(
+                *shape.unflatten(varied.get(i, x) for i, x in enumerate(flat))
+            )
+            return jax.jvp(of_varied, (varied,), ({i: directions[i] for i in varied},))
+
+        by_hand.defjvp(second_order, symbolic_zeros=True)
+        return _contract(*by_hand(moving, fixed), tangents)
+
+    evaluate.defjvp(derivative, symbolic_zeros=True)
+    return evaluate(*leaves)
+
+
+def _moving(leaves: tuple[Any, ...], tangents: tuple[Any, ...]) -> dict[int, Array]:
+    return {i: leaves[i] for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)}
+
+
+def _contract(out: tuple[Array, Status], score: dict[int, Array], tangents: tuple[Any, ...]) -> Any:
+    total, status = out
+    slope = jnp.zeros_like(total)
+    for i, part in score.items():
+        slope += (jnp.where(status.failed, 0, part) * tangents[i]).sum().astype(total.dtype)
+    return out, (slope, jax.tree.map(lambda x: np.zeros(x.shape, jax.dtypes.float0), status))

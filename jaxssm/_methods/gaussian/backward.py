@@ -8,7 +8,6 @@ in the last step's ξ, whose law the filter ends with; they are carried as a col
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -17,7 +16,7 @@ from ..._numerics import linalg
 from ..._numerics.linalg import dot, matmul, outer, vecmat
 from .belief import Belief, carried, probe
 from .forward import Record
-from .update import Outcome
+from .update import Outcome, scan_cells
 
 
 class Hindsight(NamedTuple):
@@ -55,6 +54,11 @@ def at_end(belief: Belief, values: Float[Array, "q columns"] | None = None) -> t
     return hindsight._replace(xi=xi, loose=probe(flat, dtype)), weights
 
 
+def regression_gain(cell: Outcome) -> Float[Array, " m"]:
+    """The regression of u on s, which is zero where s has no variance."""
+    return jnp.where(cell.noise_precision > 0, cell.gain, 0)
+
+
 def _before_cell(
     after: Hindsight, z: Array, cell: Outcome, weights: Array, simulated: Array | None
 ) -> Hindsight:
@@ -68,9 +72,10 @@ def _before_cell(
         xi = cell.change.before(xi) + outer(cell.change.shift, weights * cell.innovation)
         terms = jnp.abs(loose) + jnp.abs(cell.change.left) * dot(jnp.abs(cell.change.right), jnp.abs(loose))
         loose = linalg.drop_residue(cell.change.before(loose[:, None])[:, 0], terms)
-    nk = vecmat(cell.gain, n)
-    half = outer(z, nk - 0.5 * (cell.noise_precision + dot(cell.gain, nk)) * z)
-    return Hindsight(r + outer(z, scaled - vecmat(cell.gain, r)), n - (half + half.T), xi, loose)
+    gain = regression_gain(cell)
+    nk = vecmat(gain, n)
+    half = outer(z, nk - 0.5 * (cell.noise_precision + dot(gain, nk)) * z)
+    return Hindsight(r + outer(z, scaled - vecmat(gain, r)), n - (half + half.T), xi, loose)
 
 
 def before_cells(
@@ -79,9 +84,7 @@ def before_cells(
     """Step back over a row's observation. `simulated` (p, columns) is taken off its scaled innovations."""
     cells = (record.reading.cells.loading, record.outcome, simulated)
     step = lambda after, cell: (_before_cell(after, cell[0], cell[1], weights, cell[2]), None)
-    if len(record.outcome.innovation) == 1:
-        return step(after, jax.tree.map(lambda x: x[0], cells))[0]
-    return lax.scan(step, after, cells, reverse=True)[0]
+    return scan_cells(step, after, cells, reverse=True)[0]
 
 
 def before_move(after: Hindsight, record: Record) -> Hindsight:

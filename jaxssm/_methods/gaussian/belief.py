@@ -60,11 +60,15 @@ def initial_belief(start: GaussianStart) -> Belief:
     )
 
 
+def moved_cov(cov: Array, move: Move) -> Float[Array, "m m"]:
+    noise = linalg.as_matrix(move.cov)
+    return linalg.sandwich(move.matrix, cov) + (noise if move.cov.ndim == 1 else linalg.symmetrise(noise))
+
+
 def predict(belief: Belief, move: Move, moves: Array) -> Belief:
     """Apply `move` if `moves`."""
     mean = jnp.where(moves, move.mean, belief.mean)
-    cov = linalg.matmul(linalg.matmul(move.matrix, belief.cov), move.matrix.T) + linalg.as_matrix(move.cov)
-    cov = jnp.where(moves, linalg.symmetrise(cov), belief.cov)
+    cov = jnp.where(moves, moved_cov(belief.cov, move), belief.cov)
     unknowns = belief.unknowns
     if unknowns is not None:
         terms = linalg.matmul(jnp.abs(move.matrix), jnp.abs(unknowns.factor))

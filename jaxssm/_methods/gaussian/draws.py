@@ -30,7 +30,7 @@ def _simulate_errors(start: Belief, records: Record, n: int, key: PRNGKeyArray) 
     def through_cell(u: Array, cell: Any) -> tuple[Array, Array]:
         z, outcome, noise = cell
         s = linalg.vecmat(z, u) + noise
-        return u - linalg.outer(outcome.gain, s), s * outcome.noise_precision
+        return u - linalg.outer(backward.regression_gain(outcome), s), s * outcome.noise_precision
 
     def through_row(u: Array, row: Any) -> tuple[Array, Any]:
         record, move_noise, cell_noise = row

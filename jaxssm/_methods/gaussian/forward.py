@@ -1,4 +1,4 @@
-"""The filter's loops: one for the likelihood alone, and one that keeps what is asked of each row."""
+"""The filter's loop, which keeps what is asked of each row."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..._numerics.loops import in_two_phases
 from ..._numerics.status import Code, Status, code_if, merge, report
-from .belief import Belief, Move, log_weight, moments, predict
+from .belief import Belief, Move, log_weight, predict
 from .system import Reading, Row, System
 from .update import Outcome, assimilate
 
@@ -21,7 +20,6 @@ class Tally(NamedTuple):
     belief: Belief
     log_likelihood: Array
     status: Status
-    calm: Array  # the factor is small enough to join the covariance
 
 
 class Record(NamedTuple):
@@ -36,7 +34,7 @@ class Record(NamedTuple):
 
 
 def begin(system: System) -> Tally:
-    return Tally(system.start, jnp.zeros((), system.start.mean.dtype), system.status, jnp.bool_(False))
+    return Tally(system.start, jnp.zeros((), system.start.mean.dtype), system.status)
 
 
 def resume(system: System, tally: Tally, steps_done: Array) -> System:
@@ -61,7 +59,7 @@ def _observe(system: System, belief: Belief, row: Row) -> tuple[Belief, Reading,
     return lax.cond(row.observes, observe, lambda belief: (belief, reading, outcome), belief)
 
 
-def _step(system: System, tally: Tally, row: Row) -> tuple[Tally, Record]:
+def advance(system: System, tally: Tally, row: Row) -> tuple[Tally, Record]:
     move = system.move(tally.belief, row.move)
     predicted = predict(tally.belief, move, row.moves)
     filtered, reading, outcome = _observe(system, predicted, row)
@@ -70,12 +68,7 @@ def _step(system: System, tally: Tally, row: Row) -> tuple[Tally, Record]:
     code = jnp.where(reading.code > 0, reading.code, outcome.code.max())
     code = jnp.where(row.moves & (move.code > 0), move.code, code)
     status = merge(tally.status, Status(code, row.step))
-    calm = (
-        outcome.calm.all()
-        if row.observes is None
-        else jnp.where(row.observes, outcome.calm.all(), tally.calm)
-    )
-    tally = Tally(filtered, tally.log_likelihood + outcome.log_density.sum(), status, calm)
+    tally = Tally(filtered, tally.log_likelihood + outcome.log_density.sum(), status)
     return tally, Record(row.moves, move, predicted, reading, outcome, filtered)
 
 
@@ -83,7 +76,7 @@ def run(system: System, tally: Tally, keep: Callable[[Record], Any]) -> tuple[Ta
     """Filter every row, and stack what `keep` takes from each."""
 
     def step(tally: Tally, row: Row) -> tuple[Tally, Any]:
-        tally, record = _step(system, tally, row)
+        tally, record = advance(system, tally, row)
         return tally, keep(record)
 
     return lax.scan(step, tally, system.rows)
@@ -97,27 +90,5 @@ def finish(tally: Tally) -> tuple[Array, Status]:
     return tally.log_likelihood + log_weight(tally.belief), status
 
 
-def _is_settled(tally: Tally) -> Array:
-    assert tally.belief.unknowns is not None
-    return tally.calm & ~tally.belief.unknowns.flat.any()
-
-
 def log_likelihood(system: System) -> tuple[Array, Status]:
-    """Filter without history, and drop the machinery of the diffuse start once it has done its work."""
-
-    def stretch(tally: Tally, rows: Row) -> Tally:
-        return run(system._replace(rows=rows), tally, lambda _: None)[0]
-
-    if system.start.unknowns is None:
-        return finish(stretch(begin(system), system.rows))
-
-    def without_unknowns(tally: Tally, rows: Row) -> Tally:
-        belief = Belief(*moments(tally.belief), tally.belief.peak, None)
-        done = stretch(tally._replace(belief=belief, log_likelihood=finish(tally)[0]), rows)
-        spent = jax.tree.map(jnp.zeros_like, tally.belief.unknowns)
-        return done._replace(belief=done.belief._replace(unknowns=spent), calm=tally.calm)
-
-    def idle(row: Row) -> Row:
-        return row._replace(moves=jnp.bool_(False), y=jnp.full_like(row.y, jnp.nan))
-
-    return finish(in_two_phases(stretch, without_unknowns, _is_settled, begin(system), system.rows, idle))
+    return finish(run(system, begin(system), lambda _: None)[0])

@@ -1,16 +1,17 @@
 """The Kalman filter."""
 
-import jax.numpy as jnp
+from jaxtyping import Array
 
 from ..._model.initial import AbstractGaussianInitial
 from ..._model.linear import AbstractLinearDynamics, LinearObservation
 from ..._model.model import Model, first_step, state_size
-from ..._numerics.status import report
+from ..._numerics.status import Status
 from ..base import Data
-from . import linear
+from . import adjoint, linear
 from .belief import initial_belief
 from .method import AbstractGaussianMethod
-from .system import Row, System
+from .sweep import LinearModel
+from .system import System
 
 
 class Kalman(AbstractGaussianMethod):
@@ -28,10 +29,17 @@ class Kalman(AbstractGaussianMethod):
                 return f"it needs linear Gaussian parts, which {type(part).__name__} is not"
         return None
 
-    def system(self, model: Model, data: Data) -> System:
+    def _linear(self, model: Model, data: Data) -> tuple[LinearModel, linear.Table]:
         steps, m = data.steps, state_size(model, data.steps)
         start = model.initial.law(model.dynamics, m, *first_step(steps))
-        move, moves = linear.moves(model.dynamics, steps, m)
-        read, readings = linear.readings(model.observation, data.y, steps, m)
-        rows = Row(jnp.arange(len(data.y), dtype=jnp.int32), steps.gaps > 0, None, data.y, moves, readings)
-        return System(initial_belief(start), report(start.code, 0), rows, move, read, None)
+        observation = linear.observation_table(model.observation, data.y, steps, m)
+        dynamics = linear.dynamics_table(model.dynamics, steps, m)
+        cells = linear.make_independent(observation, data.y)
+        return LinearModel(initial_belief(start), start.code, steps.gaps[0] > 0, dynamics, cells), observation
+
+    def system(self, model: Model, data: Data) -> System:
+        linear_model, observation = self._linear(model, data)
+        return linear_model.system(observation)
+
+    def log_likelihood(self, model: Model, data: Data) -> tuple[Array, Status]:
+        return adjoint.log_likelihood(self._linear(model, data)[0])

@@ -1,12 +1,13 @@
-"""Linear parts for the engine. They need no state, so all their rows are computed at once, before the loop."""
+"""Linear parts for the engine. They need no state, so their rows are all computed before the loop."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ..._model.base import Affine
 from ..._model.coefficients import Function
@@ -15,96 +16,136 @@ from ..._numerics import exponential, linalg
 from ..._numerics.status import Code, code_if
 from ..._numerics.steps import Steps
 from .belief import Belief, Move
-from .system import Reading, decorrelated_cells, make_cells
+from .system import Reading, decorrelate
 from .update import Cells
 
 
-def _tabulate(part: Any, times: Array, inputs: Any, m: int) -> tuple[Any, Any]:
-    """The coefficients and their status code: the constant ones, and a row for each time of the others."""
+class Entries(NamedTuple):
+    """An affine map, and the status code of its covariance."""
 
-    def evaluate(t: Array, u: Any) -> tuple[Array, ...]:
+    matrix: Any
+    offset: Any
+    cov: Any
+    code: Any
+
+
+class Table(eqx.Module):
+    """Entries for every step. Each is in `constant`, or has a leading time axis in `rows`; never both."""
+
+    constant: Entries
+    rows: Entries
+
+    def join(self, row: Entries) -> Entries:
+        return Entries(*(a if b is None else b for a, b in zip(self.constant, row, strict=True)))
+
+    def map(self, fn: Callable[..., Any], *columns: Array) -> Any:
+        """`fn(entries, *columns)` for each step."""
+        return jax.vmap(lambda row, *rest: fn(self.join(row), *rest))(self.rows, *columns)
+
+
+class Independent(NamedTuple):
+    """Observations whose noises are independent: `table` has a diagonal covariance."""
+
+    table: Table
+    y: Float[Array, "T p"]
+    magnitude: Float[Array, "T p"] | None  # of the data, where `y` was computed from them
+    reach: Float[Array, "p m"]
+
+
+def _tabulate(part: Any, times: Array, inputs: Any, m: int) -> Table:
+    def evaluate(t: Array, u: Any) -> Entries:
         values = part.coefficients(t, u, m)
-        return (*values, code_if(~linalg.is_covariance(values.cov), Code.INVALID_COVARIANCE))
+        return Entries(*values, code_if(~linalg.is_covariance(values.cov), Code.INVALID_COVARIANCE))
 
-    axes = tuple(
-        0 if isinstance(c, Function) else None for c in (part.matrix, part.offset, part.cov, part.cov)
+    varies = [isinstance(c, Function) for c in (part.matrix, part.offset, part.cov, part.cov)]
+    values = jax.vmap(evaluate, out_axes=Entries(*(0 if v else None for v in varies)))(times, inputs)
+    pairs = list(zip(values, varies, strict=True))
+    return Table(
+        Entries(*(None if v else x for x, v in pairs)), Entries(*(x if v else None for x, v in pairs))
     )
-    values = jax.vmap(evaluate, out_axes=axes)(times, inputs)
-    pairs = [
-        (value, None) if axis is None else (None, value) for value, axis in zip(values, axes, strict=True)
-    ]
-    return tuple(zip(*pairs, strict=True))
 
 
-def _join(constant: Any, row: Any) -> tuple[Array, ...]:
-    return tuple(fixed if varying is None else varying for fixed, varying in zip(constant, row, strict=True))
-
-
-def moves(
-    dynamics: AbstractLinearDynamics, steps: Steps, m: int
-) -> tuple[Callable[[Belief, Any], Move], Any]:
-    """The function that gives a row's move, and the rows."""
+def dynamics_table(dynamics: AbstractLinearDynamics, steps: Steps, m: int) -> Table:
     times = steps.times - steps.gaps / 2 if dynamics.continuous else steps.times
     # A first step that does not move borrows the second's coefficients, since its own need not be defined.
     borrow = lambda a: jnp.concatenate([jnp.where(steps.gaps[0] > 0, a[:1], a[:2][-1:]), a[1:]])
-    constant, rows = _tabulate(dynamics, borrow(times), jax.tree.map(borrow, steps.inputs), m)
-    if dynamics.continuous:
-
-        def rates(row: Any, _: Array) -> Affine:
-            matrix, offset, cov, _ = _join(constant, row)
-            return Affine(matrix, offset, linalg.symmetrise(linalg.as_matrix(cov)))
-
-        rows = (*exponential.discretise(*jax.vmap(rates)(rows, times), steps.gaps), rows[3])
-
-    def move(belief: Belief, row: Any) -> Move:
-        matrix, offset, cov, code = _join(constant, row)
-        return Move(linalg.matvec(matrix, belief.mean) + offset, matrix, cov, code)
-
-    return move, rows
+    table = _tabulate(dynamics, borrow(times), jax.tree.map(borrow, steps.inputs), m)
+    if not dynamics.continuous:
+        return table
+    rates = table.map(
+        lambda e, _: Affine(e.matrix, e.offset, linalg.symmetrise(linalg.as_matrix(e.cov))), times
+    )
+    rows = Entries(*exponential.discretise(*rates, steps.gaps), table.rows.code)
+    return Table(Entries(None, None, None, table.constant.code), rows)
 
 
-def readings(
-    observation: LinearObservation, y: Array, steps: Steps, m: int
-) -> tuple[Callable[[Belief, Array, Any], Reading], Any]:
-    """The function that gives a row's reading, and the rows."""
-    constant, rows = _tabulate(observation, steps.times, steps.inputs, m)
-    reach = lax.stop_gradient(jnp.abs(constant[0]) if rows[0] is None else jnp.abs(rows[0]).max(0))
-    if len(reach) != y.shape[1]:
-        raise ValueError(
-            f"y must have shape (T, {len(reach)}) to match LinearObservation, but has {y.shape}."
+def observation_table(observation: LinearObservation, y: Array, steps: Steps, m: int) -> Table:
+    table = _tabulate(observation, steps.times, steps.inputs, m)
+    p = table.join(table.rows).offset.shape[-1]
+    if p != y.shape[1]:
+        raise ValueError(f"y must have shape (T, {p}) to match LinearObservation, but has shape {y.shape}.")
+    return table
+
+
+def make_independent(table: Table, y: Array) -> Independent:
+    constant, rows = table.constant, table.rows
+    # Measured against its largest value, a regressor such as sin(pi t) is seen to be zero.
+    reach = lax.stop_gradient(
+        jnp.abs(constant.matrix) if rows.matrix is None else jnp.abs(rows.matrix).max(0)
+    )
+    if (constant.cov.ndim if rows.cov is None else rows.cov.ndim - 1) == 1:
+        return Independent(table, y, None, reach)
+    observed = ~jnp.isnan(y)
+    offsets = constant.offset if rows.offset is None else rows.offset
+    targets = jnp.where(observed, y - offsets, 0)
+
+    def each_row() -> tuple[Array, Array, Array]:
+        return table.map(
+            lambda e, target, seen: decorrelate(target, e.matrix, e.cov, seen), targets, observed
         )
 
-    def cells_of(y: Array, row: Any) -> Cells:
-        matrix, offset, cov, _ = _join(constant, row)
+    def at_once() -> tuple[Array, Array, Array]:
+        everything, identity = jnp.ones(y.shape[1], bool), jnp.eye(y.shape[1], dtype=y.dtype)
+        change, loading, variance = decorrelate(identity, constant.matrix, constant.cov, everything)
+        repeat = lambda a: jnp.broadcast_to(a, (len(y), *a.shape))
+        return linalg.matmul(targets, change.T), repeat(loading), repeat(variance)
+
+    if rows.matrix is None and rows.cov is None:
+        whole_or_empty = (observed.all(1) | ~observed.any(1)).all()
+        new, loading, variance = lax.cond(
+            whole_or_empty, at_once, jax.checkpoint(each_row, prevent_cse=False)
+        )
+    else:
+        new, loading, variance = each_row()
+    table = Table(
+        Entries(None, jnp.zeros_like(y[0]), None, constant.code), Entries(loading, None, variance, rows.code)
+    )
+    magnitude = jnp.where(observed, jnp.abs(y) + jnp.abs(offsets), 0)
+    reach = jnp.maximum(reach, jnp.abs(loading).max(0))
+    return Independent(table, jnp.where(observed, new, jnp.nan), *lax.stop_gradient((magnitude, reach)))
+
+
+def moves(table: Table) -> tuple[Callable[[Belief, Any], Move], Any]:
+    """The function that gives a row's move, and the rows."""
+
+    def move(belief: Belief, row: Entries) -> Move:
+        matrix, offset, cov, code = table.join(row)
+        return Move(linalg.matvec(matrix, belief.mean) + offset, matrix, cov, code)
+
+    return move, table.rows
+
+
+def readings(table: Table, independent: Independent) -> tuple[Callable[[Belief, Array, Any], Reading], Any]:
+    """The function that gives a row's reading, and the rows."""
+
+    def read(belief: Belief, _: Array, row: Any) -> Reading:
+        row, independent_row, y, magnitude = row
+        loading, shift, variance, _ = independent.table.join(independent_row)
         observed = ~jnp.isnan(y)
         y = jnp.where(observed, y, 0)
-        return make_cells(y - offset, jnp.abs(y) + jnp.abs(offset), matrix, cov, observed, reach)
-
-    def read(belief: Belief, y: Array, row: Any) -> Reading:
-        row, cells = row
-        matrix, offset, cov, code = _join(constant, row)
-        cells = cells_of(y, row) if cells is None else cells._replace(observed=~jnp.isnan(y))
+        magnitude = jnp.abs(y) + jnp.abs(shift) if magnitude is None else magnitude
+        cells = Cells(y - shift, loading, variance, observed, magnitude, independent.reach)
+        matrix, offset, cov, code = table.join(row)
         return Reading(jnp.zeros_like(belief.mean), offset, matrix, cov, cells, code)
 
-    correlated = constant[2].ndim == 2 if rows[2] is None else rows[2].ndim == 3
-    if not correlated:
-        return read, (rows, None)
-    each_row = lambda: jax.vmap(cells_of)(y, rows)
-    if rows[0] is not None or rows[2] is not None:
-        return read, (rows, each_row())
-    offsets = constant[1] if rows[1] is None else rows[1]
-    all_or_none = (jnp.isnan(y).all(1) | ~jnp.isnan(y).any(1)).all()
-    at_once = lambda: _decorrelate_at_once(y, constant[0], offsets, constant[2], reach)
-    return read, (rows, lax.cond(all_or_none, at_once, jax.checkpoint(each_row, prevent_cse=False)))
-
-
-def _decorrelate_at_once(y: Array, matrix: Array, offsets: Array, cov: Array, reach: Array) -> Cells:
-    """The cells of rows that are each whole or empty, which all share one change of variables."""
-    p, m = matrix.shape
-    observed = ~jnp.isnan(y)
-    y = jnp.where(observed, y, 0)
-    both = jnp.concatenate([matrix, jnp.eye(p, dtype=y.dtype)], axis=1)
-    cov, both = linalg.decorrelate(cov, both, jnp.ones(p, bool))
-    targets = jnp.where(observed, linalg.matmul(y - offsets, both[:, m:].T), 0)
-    row = lambda target, size, seen: decorrelated_cells(target, size, both[:, :m], matrix, cov, seen, reach)
-    return jax.vmap(row)(targets, jnp.abs(y) + jnp.abs(offsets), observed)
+    return read, (table.rows, independent.table.rows, independent.y, independent.magnitude)

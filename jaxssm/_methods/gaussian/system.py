@@ -45,22 +45,12 @@ class System(NamedTuple):
     kept: Int[Array, " T"] | None
 
 
-def make_cells(
-    target: Array, magnitude: Array, matrix: Array, cov: Array, observed: Array, reach: Array
-) -> Cells:
-    """Independent cells that say the same as the observed entries of target = matrix x + N(0, cov)."""
-    target = jnp.where(observed, target, 0)
-    if cov.ndim == 1:
-        return Cells(target, matrix, cov, observed, magnitude, reach)
-    cov, rows = linalg.decorrelate(cov, jnp.concatenate([matrix, target[:, None]], axis=1), observed)
-    return decorrelated_cells(rows[:, -1], magnitude, rows[:, :-1], matrix, cov, observed, reach)
+def decorrelate(target: Array, matrix: Array, cov: Array, observed: Array) -> tuple[Array, Array, Array]:
+    """Recast the observed entries of target = matrix x + N(0, cov) as a target, loadings and variances.
 
-
-def decorrelated_cells(
-    target: Array, magnitude: Array, loading: Array, matrix: Array, cov: Array, observed: Array, reach: Array
-) -> Cells:
-    """Cells from a `target`, `loading` and `cov` that `linalg.decorrelate` has made out of `matrix`."""
-    loading = linalg.drop_residue(loading, jnp.abs(matrix))
-    return Cells(
-        target, loading, linalg.diagonal(cov), observed, magnitude, jnp.maximum(reach, jnp.abs(loading))
-    )
+    The new cells have independent noises and the same likelihood. `target` may have several columns.
+    """
+    m = matrix.shape[1]
+    cov, both = linalg.decorrelate(cov, jnp.column_stack([matrix, target]), observed)
+    loading = linalg.drop_residue(both[:, :m], jnp.abs(matrix))
+    return both[:, m:].reshape(target.shape), loading, linalg.diagonal(cov)

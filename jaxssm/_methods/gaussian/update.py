@@ -10,7 +10,8 @@ remains is one linear constraint on ξ and s, which is met by the change of vari
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +24,7 @@ from ..._numerics.linalg import divide, dot, matvec, outer, vecmat
 from ..._numerics.status import FIRST_FAILURE, Code, code_if
 from .belief import Belief, Unknowns, raise_peak
 
-_ROUNDING = 64  # units in the last place, below which a variance is not told from zero
-_CALM = 1e4  # the factor may join `cov` once that would cost no more than four digits
+ROUNDING = 64  # units in the last place, below which a variance is not told from zero
 
 
 class Cells(NamedTuple):
@@ -47,6 +47,7 @@ class Change(NamedTuple):
     shift: Array
     row: Array
     noise: Array
+    loading: Array  # the finite part of w
 
     def after(self, a: Float[Array, "k q"]) -> Float[Array, "k q"]:
         """`a J`."""
@@ -67,23 +68,32 @@ class Outcome(NamedTuple):
     code: Array
     innovation: Array
     precision: Array  # 1 / G, for the whole variance G of the innovation
-    noise_precision: Array  # 1 / F
-    gain: Array  # P z / F
+    noise_variance: Array  # F
+    noise_precision: Array  # 1 / F, or zero if F is
+    gain: Array  # the gain that updated u
     change: Change | None
-    calm: Array
+    after: Belief
 
 
-def assimilate(belief: Belief, cells: Cells) -> tuple[Belief, Outcome]:
+Update = Callable[[Belief, Cells], tuple[Belief, Outcome]]
+
+
+def assimilate(belief: Belief, cells: Cells, update: Update | None = None) -> tuple[Belief, Outcome]:
     """Condition on a row of cells; the outcome has a leading axis for them."""
-    update = _update if belief.unknowns is None else _update_with_unknowns
-    if len(cells.target) > 1:
-        return lax.scan(update, belief, cells)
-    belief, outcome = update(belief, jax.tree.map(lambda x: x[0], cells))
-    return belief, jax.tree.map(lambda x: x[None], outcome)
+    update = update or (_update if belief.unknowns is None else _update_with_unknowns)
+    return scan_cells(update, belief, cells)
+
+
+def scan_cells(step: Callable[[Any, Any], Any], carry: Any, cells: Any, reverse: bool = False) -> Any:
+    """`lax.scan`, without the loop where a row has one cell."""
+    if len(jax.tree.leaves(cells)[0]) > 1:
+        return lax.scan(step, carry, cells, reverse=reverse)
+    carry, out = step(carry, jax.tree.map(lambda x: x[0], cells))
+    return carry, jax.tree.map(lambda x: x[None], out)
 
 
 def _rounding(belief: Belief, cell: Cells) -> Array:
-    return _ROUNDING * linalg.epsilon(belief.mean) * dot(cell.loading**2, belief.peak)
+    return ROUNDING * linalg.epsilon(belief.mean) * dot(cell.loading**2, belief.peak)
 
 
 def _judge(belief: Belief, cell: Cells, v: Array, variance: Array, rounding: Array) -> tuple[Array, Array]:
@@ -108,16 +118,23 @@ def _log_density(used: Array, variance: Array, squared: Array) -> Array:
     return -0.5 * (jnp.log(jnp.where(used, variance, 1)) + squared + used * math.log(2 * math.pi))
 
 
-def _update(belief: Belief, cell: Cells) -> tuple[Belief, Outcome]:
+def _update(belief: Belief, cell: Cells, judged: bool = True) -> tuple[Belief, Outcome]:
     z = cell.loading
     v, pz = cell.target - dot(z, belief.mean), vecmat(z, belief.cov)
     f = dot(z, pz) + cell.variance
-    used, code = _judge(belief, cell, v, f, _rounding(belief, cell))
+    used, code = (
+        _judge(belief, cell, v, f, _rounding(belief, cell)) if judged else (cell.observed, jnp.int32(0))
+    )
     precision = divide(1, f, used)
     gain = pz * precision
     belief = belief._replace(mean=belief.mean + gain * v, cov=belief.cov - outer(pz, pz) * precision)
     log_density = _log_density(used, f, v * v * precision).astype(v.dtype)
-    return belief, Outcome(log_density, code, v, precision, precision, gain, None, jnp.bool_(True))
+    return belief, Outcome(log_density, code, v, precision, f, precision, gain, None, belief)
+
+
+def trusting_update(belief: Belief, cell: Cells) -> tuple[Belief, Outcome]:
+    """The update without its checks, for a caller that makes them afterwards."""
+    return _update(belief, cell, judged=False)
 
 
 def _update_with_unknowns(belief: Belief, cell: Cells) -> tuple[Belief, Outcome]:
@@ -158,11 +175,8 @@ def _update_with_unknowns(belief: Belief, cell: Cells) -> tuple[Belief, Outcome]
     belief = Belief(
         belief.mean + gain * v, belief.cov - (half + half.T), peak, Unknowns(factor, flat, tilt, bend)
     )
-    calm = dot(z**2, spread) <= _CALM * f
-    outcome = Outcome(
-        log_density.astype(v.dtype), code, v, precision, noise_precision, pz * noise_precision, change, calm
-    )
-    return belief, outcome
+    log_density = log_density.astype(v.dtype)
+    return belief, Outcome(log_density, code, v, precision, f, noise_precision, noise_gain, change, belief)
 
 
 def _change(
@@ -196,5 +210,6 @@ def _change(
         shift=divide(w_flat, flat_variance, diffuse) + w_finite * precision,
         row=jnp.where(diffuse, w_finite + pivot * sigma, regular_row),
         noise=regular_noise + pivot * inverse_sigma,
+        loading=w_finite,
     )
     return change, pivot

@@ -1,0 +1,178 @@
+"""The gradient of the Kalman likelihood, by one backward pass.
+
+By Fisher's identity the gradient is the expected gradient of the joint density of states and data, given the
+data. At any point of the filter, write the state as x = a + u + A ξ (see `belief`). De Jong's r and N give
+
+    d/da = r,    d/dP = (r r' - N) / 2,    E[x | y] = a + P r + A ρ,    Cov[ξ, u | y] = -C P.
+
+For a move x' = T x + c + η, with r and N taken after it and a, P, A before it, that makes
+
+    d/dc = r,    d/dQ = (r r' - N) / 2,    d/dT = r E[x | y]' - N T P - C'A'.
+
+For a cell y = z'x + d + ε with innovation v, variance G and gain K, and everything taken after it,
+
+    e = v / G - K'r,    D = 1 / G + K'N K,
+    d/dd = e,    d/dh = (e² - D) / 2,    d/dz = e E[x | y] - K + P N K + A C K,
+
+and the cell steps back by r += z e and N += D z z' - z K'N - N K z'. A diffuse cell has 1 / G = 0.
+
+After a barely identified start K is vast and N K is not, so the product would lose its digits. But
+K = k - A n, for the moderate gain k of u and the `noise` vector n of the change of variables; and on the
+finite components ρ = A'r and C = A'N. Carrying also B = C A gives every product with K without forming it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._numerics import linalg
+from ..._numerics.linalg import dot, matmul, matvec, outer, vecmat
+from ..._numerics.score import with_gradient
+from ..._numerics.status import Status
+from . import forward, sweep
+from .belief import Belief
+from .linear import Entries, Table
+from .sweep import LinearModel, row_at, with_row
+from .update import Change, Outcome, scan_cells
+
+
+class Adjoint(NamedTuple):
+    r: Float[Array, " m"]
+    n: Float[Array, "m m"]
+    rho: Float[Array, " q"] | None = None
+    c: Float[Array, "q m"] | None = None
+    b: Float[Array, "q q"] | None = None
+
+
+class State(NamedTuple):
+    """The a, P and A of a belief."""
+
+    mean: Array
+    cov: Array
+    factor: Array | None
+
+
+class Cell(NamedTuple):
+    """What the backward pass needs of a cell."""
+
+    innovation: Array
+    precision: Array
+    gain: Array
+    change: Change | None
+    after: State | None
+
+
+def _state(belief: Belief) -> State:
+    return State(belief.mean, belief.cov, None if belief.unknowns is None else belief.unknowns.factor)
+
+
+def _smoothed(state: State, r: Array, rho: Array | None) -> Array:
+    mean = state.mean + matvec(state.cov, r)
+    return mean if state.factor is None or rho is None else mean + matvec(state.factor, rho)
+
+
+def _before_cell(after: Adjoint, inputs: tuple[Array, Cell]) -> tuple[Adjoint, Entries]:
+    (r, n, rho, c, b), (z, cell) = after, inputs
+    change, gain = cell.change, cell.gain
+    e, nk = cell.innovation * cell.precision - dot(gain, r), vecmat(gain, n)
+    d = cell.precision
+    if change is not None:
+        assert rho is not None and c is not None and b is not None
+        e, nk = e + dot(change.noise, rho), nk - vecmat(change.noise, c)
+        ck = matvec(c, gain) - matvec(b, change.noise)
+        d -= dot(change.noise, ck)
+    d += dot(gain, nk)
+
+    by_loading = None
+    if cell.after is not None:
+        by_loading = e * _smoothed(cell.after, r, rho) - gain + matvec(cell.after.cov, nk)
+        if change is not None:
+            by_loading += matvec(cell.after.factor, change.noise + ck)
+
+    if change is not None:
+        rho = change.shift * cell.innovation + change.before(rho[:, None])[:, 0]
+        c = outer(change.shift, z) + change.before(c - outer(ck, z))
+        b = outer(change.shift, change.loading) + change.before(change.before(b).T).T
+    half = nk - 0.5 * d * z
+    before = Adjoint(r + z * e, n - (outer(z, half) + outer(half, z)), rho, c, b)
+    return before, Entries(by_loading, e, 0.5 * (e * e - d), None)
+
+
+def _before_move(after: Adjoint, matrix: Array, before: State | None) -> tuple[Adjoint, Entries]:
+    r, nt = vecmat(after.r, matrix), matmul(after.n, matrix)
+    by_matrix = None
+    if before is not None:
+        by_matrix = outer(after.r, _smoothed(before, r, after.rho)) - matmul(nt, before.cov)
+        if before.factor is not None and after.c is not None:
+            by_matrix -= matmul(before.factor, after.c).T
+    c = None if after.c is None else matmul(after.c, matrix)
+    adjoint = after._replace(r=r, n=linalg.symmetrise(matmul(matrix.T, nt)), c=c)
+    return adjoint, Entries(by_matrix, after.r, _by_cov(after), None)
+
+
+def _by_cov(adjoint: Adjoint) -> Float[Array, "m m"]:
+    return 0.5 * (outer(adjoint.r, adjoint.r) - adjoint.n)
+
+
+def _zeros_where(wanted: Any, tree: Any) -> Any:
+    return jax.tree.map(lambda needed, x: jnp.zeros_like(x) if needed else None, wanted, tree)
+
+
+def _add_row(total: Table, part: Entries, k: Array) -> Table:
+    """Sum the derivatives by constant entries, and file those by the entries of row `k`."""
+    constant, rows = list(total.constant), list(total.rows)
+    for i, value in enumerate(part):
+        if constant[i] is not None:
+            constant[i] += value if value.ndim == constant[i].ndim else linalg.diagonal(value)
+        if rows[i] is not None:
+            rows[i] = with_row(rows[i], value if value.ndim < rows[i].ndim else linalg.diagonal(value), k)
+    return Table(Entries(*constant), Entries(*rows))
+
+
+def _gradient(model: LinearModel, wanted: Any) -> tuple[tuple[Array, Status], LinearModel]:
+    by_matrix, by_loading = (table.join(table.rows).matrix for table in (wanted.dynamics, wanted.cells.table))
+
+    def keep(before: Belief, outcome: Outcome) -> tuple[State | None, Cell]:
+        after = _state(outcome.after) if by_loading else None
+        cell = Cell(outcome.innovation, outcome.precision, outcome.gain, outcome.change, after)
+        return _state(before) if by_matrix else None, cell
+
+    def back(kept: Any, first: Any, last: Any, adjoint: Adjoint, score: LinearModel, careful: bool) -> Any:
+        def step(state: tuple[Array, Adjoint, LinearModel]) -> Any:
+            k, adjoint, score = state[0] - 1, *state[1:]
+            at = lambda table: table.join(row_at(table.rows, k))
+            before, cells = row_at(kept, k)
+            moved, by_cells = scan_cells(
+                _before_cell, adjoint, (at(model.cells.table).matrix, cells), reverse=True
+            )
+            adjoint, by_move = _before_move(moved, at(model.dynamics).matrix, before)
+            if careful:
+                unless_still = lambda new, old: jnp.where((k > 0) | model.first_moves, new, old)
+                adjoint = jax.tree.map(unless_still, adjoint, moved)
+                by_move = jax.tree.map(lambda x: unless_still(x, 0), by_move)
+            by_y = None if score.cells.y is None else with_row(score.cells.y, -by_cells.offset, k)
+            by_cells = score.cells._replace(table=_add_row(score.cells.table, by_cells, k), y=by_y)
+            return k, adjoint, score._replace(dynamics=_add_row(score.dynamics, by_move, k), cells=by_cells)
+
+        return lax.while_loop(lambda state: state[0] > first, step, (last, adjoint, score))[1:]
+
+    done = sweep.run(model, keep)
+    score = _zeros_where(wanted, model)
+    adjoint = Adjoint(jnp.zeros_like(model.start.mean), jnp.zeros_like(model.start.cov))
+    if done.quick is not None:
+        adjoint, score = back(done.quick, done.switch, jnp.int32(len(model.cells.y)), adjoint, score, False)
+    if done.belief.unknowns is not None:
+        factor = done.belief.unknowns.factor
+        c = matmul(factor.T, adjoint.n)
+        adjoint = adjoint._replace(rho=vecmat(adjoint.r, factor), c=c, b=matmul(c, factor))
+    adjoint, score = back(done.careful, 0, done.switch, adjoint, score, True)
+    start = score.start._replace(mean=adjoint.r, cov=_by_cov(adjoint))
+    return (done.log_likelihood, done.status), score._replace(start=start)
+
+
+def log_likelihood(model: LinearModel) -> tuple[Array, Status]:
+    value = lambda model: sweep.run(model)[:2]
+    return with_gradient(value, _gradient, lambda model: forward.log_likelihood(model.system()), model)

@@ -1,0 +1,168 @@
+"""Stochastic and ordinary differential equations."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._numerics import exponential, linalg
+from . import solvers
+from .base import AbstractDynamics
+from .boundary import with_truncated_roots
+from .coefficients import (
+    Coefficient,
+    Function,
+    read_coefficient,
+    read_cov,
+    read_function,
+    value_of,
+)
+from .grid import read_accumulators, read_max_steps, read_step
+from .nonlinear import constant_sizes, cov_at, vector_at
+
+_SCHEMES = ("euler", "milstein")
+
+
+def _is_zero(cov: Any) -> bool:
+    # Only a plain number counts: an array of zeros may be a parameter's value, and must not change the model's form.
+    return isinstance(cov, int | float) and cov == 0
+
+
+class SDE(AbstractDynamics):
+    """dx = drift(x, t, u) dt + dW, in Itô's sense; an ordinary differential equation if it has no noise.
+
+    Args:
+        drift: returns (m,).
+        cov: the covariance of dW per unit of time: a number, (m,) or (m, m), or a function of `(x, t, u)`.
+        dt: the largest step, in the units of the times. Each gap is cut into equal steps no longer than this.
+        diffusion: instead of `cov`, its factor: a number, the diagonal (m,) or (m, k), or a function.
+        solver: how filters integrate the moments, and how a noiseless path is drawn: "rk4" (the default),
+            "euler", "exponential" (exact for linear drift, and stable when it is stiff), or a diffrax solver.
+        controller: a diffrax step-size controller. By default adaptive solvers get a relative tolerance of 1e-8.
+        scheme: how a noisy path is drawn: "euler" (Euler-Maruyama) or "milstein".
+        accumulators: the indices of states that restart from zero after every row of the data, missing or not.
+        max_steps: the number of steps to compile for when the times are traced, as under `vmap` over them.
+
+    A root of a negative number in `cov` or `diffusion` counts as zero, and so does a negative variance.
+
+    >>> decay = ssm.SDE(lambda x, t, u: -0.3 * x, dt=0.1)
+    >>> square_root = ssm.SDE(lambda x, t, u: 1 - x, diffusion=lambda x, t, u: 0.5 * jnp.sqrt(x), dt=0.1)
+    """
+
+    drift: Function
+    cov: Any
+    diffusion: Any
+    dt: float = eqx.field(static=True)
+    solver: Any = eqx.field(static=True)
+    controller: Any = eqx.field(static=True)
+    scheme: str = eqx.field(static=True)
+    accumulators: tuple[int, ...] = eqx.field(static=True)
+    max_steps: int | None = eqx.field(static=True)
+    noiseless: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        drift: Callable[..., Any],
+        cov: Coefficient = 0,
+        *,
+        dt: float,
+        diffusion: Coefficient | None = None,
+        solver: Any = None,
+        controller: Any = None,
+        scheme: str = "euler",
+        accumulators: Sequence[int] = (),
+        max_steps: int | None = None,
+    ):
+        if diffusion is not None and not _is_zero(cov):
+            raise ValueError("Give the SDE's noise as cov or as diffusion, but not both.")
+        if scheme not in _SCHEMES:
+            raise ValueError(f"scheme must be one of {_SCHEMES}, but got {scheme!r}.")
+        self.drift, self.cov = read_function(drift, "SDE's drift"), read_cov(cov, "SDE's cov")
+        self.diffusion = None if diffusion is None else read_coefficient(diffusion, "SDE's diffusion", 2)
+        self.noiseless = diffusion is None and _is_zero(cov)
+        self.solver, self.controller, self.scheme = "rk4" if solver is None else solver, controller, scheme
+        solvers.check_solver(self.solver, controller)
+        self.dt, self.max_steps = read_step(dt), read_max_steps(max_steps)
+        self.accumulators = read_accumulators(accumulators)
+
+    @property
+    def continuous(self) -> bool:
+        return True
+
+    @property
+    def largest_step(self) -> float:
+        return self.dt
+
+    @property
+    def step_budget(self) -> int | None:
+        return self.max_steps
+
+    @property
+    def accumulator_indices(self) -> tuple[int, ...]:
+        return self.accumulators
+
+    def state_sizes(self, t: Array, u: Any) -> dict[str, int]:
+        if self.diffusion is None:
+            return constant_sizes("SDE's cov", self.cov)
+        return constant_sizes("SDE's diffusion", self.diffusion)
+
+    def drift_at(self, x: Array, t: Array, u: Any) -> Float[Array, " m"]:
+        return vector_at(self.drift, x, t, u, len(x), "SDE's drift")
+
+    def cov_at(self, x: Array, t: Array, u: Any) -> Array:
+        """The covariance per unit of time, as a diagonal (m,) or a matrix (m, m)."""
+        if self.diffusion is None:
+            return cov_at(self.cov, x, t, u, len(x), "SDE's cov")
+        factor = self.diffusion_at(x, t, u)
+        return factor**2 if factor.ndim == 1 else linalg.matmul(factor, factor.T)
+
+    def diffusion_at(self, x: Array, t: Array, u: Any) -> Array:
+        """A factor of the covariance, as a diagonal (m,) or a matrix (m, k)."""
+        if self.diffusion is None:
+            cov = self.cov_at(x, t, u)
+            return linalg.sqrt(cov, cov != 0) if cov.ndim == 1 else linalg.root(cov)
+        factor, m = with_truncated_roots(lambda: value_of(self.diffusion, x, t, u)), len(x)
+        if factor.ndim > 2 or factor.shape[:1] not in ((), (m,)):
+            raise ValueError(
+                f"SDE's diffusion must be a number, ({m},) or ({m}, k), but has shape {factor.shape}."
+            )
+        return factor if factor.ndim == 2 else jnp.broadcast_to(factor, (m,))
+
+    def integrate(self, field: solvers.Field, t: Array, dt: Array, state: Any) -> Any:
+        """One step of this model's solver, unless that is the exponential one, on any field."""
+        if isinstance(self.solver, str):
+            return {"euler": solvers.euler, "rk4": solvers.rk4}[self.solver](field, t, dt, state)
+        return solvers.with_diffrax(self.solver, self.controller, field, t, dt, state)
+
+    def flow(self, x: Array, t: Array, dt: Array, u: Any) -> Float[Array, " m"]:
+        """Where the drift alone carries `x` in one step."""
+        if self.solver != "exponential":
+            return self.integrate(lambda t, x: self.drift_at(x, t, u), t, dt, x)
+        drift = lambda x: self.drift_at(x, t + dt / 2, u)
+        return x + exponential.discretise_one(jax.jacfwd(drift)(x), drift(x), jnp.zeros_like(x), dt)[1]
+
+    def draw(self, key: PRNGKeyArray, x: Array, t: Array, dt: Array, u: Any) -> Array:
+        if self.noiseless:
+            return self.flow(x, t, dt, u)
+        factor = self.diffusion_at(x, t, u)
+        noise = jnp.sqrt(dt) * jax.random.normal(key, factor.shape[-1:], x.dtype)
+        moved = (
+            x
+            + dt * self.drift_at(x, t, u)
+            + (factor * noise if factor.ndim == 1 else linalg.matvec(factor, noise))
+        )
+        return moved + self._milstein_term(x, t, dt, u, noise) if self.scheme == "milstein" else moved
+
+    def _milstein_term(self, x: Array, t: Array, dt: Array, u: Any, noise: Array) -> Array:
+        """The symmetric part of the double integrals, which is all of it where the noises commute."""
+        factor_at = lambda x: linalg.as_matrix(self.diffusion_at(x, t, u))
+        products = linalg.outer(noise, noise) - dt * np.eye(len(noise), dtype=x.dtype)
+
+        def along(column: Array, weights: Array) -> Array:
+            return linalg.matvec(jax.jvp(factor_at, (x,), (column,))[1], weights)
+
+        return 0.5 * jax.vmap(along)(factor_at(x).T, products).sum(0)

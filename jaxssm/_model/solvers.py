@@ -1,0 +1,77 @@
+"""One step of an ordinary differential equation whose state is any pytree."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from .._extras import require
+
+Field = Callable[[Array, PyTree], PyTree]
+
+FIXED_STEP = ("euler", "rk4", "exponential")
+_MOST_ADAPTIVE_STEPS = 4096
+
+
+def _along(state: PyTree, size: Array, slope: PyTree) -> PyTree:
+    return jax.tree.map(lambda y, k: y + size * k, state, slope)
+
+
+def euler(field: Field, t: Array, dt: Array, state: PyTree) -> PyTree:
+    return _along(state, dt, field(t, state))
+
+
+def rk4(field: Field, t: Array, dt: Array, state: PyTree) -> PyTree:
+    """The classical Runge-Kutta step, as a loop over its stages so that `field` is compiled once."""
+
+    def stage(carry: tuple[PyTree, PyTree], tableau: Array) -> tuple[tuple[PyTree, PyTree], None]:
+        (slope, total), (node, weight) = carry, tableau
+        slope = field(t + node * dt, _along(state, node * dt, slope))
+        return (slope, _along(total, weight * dt, slope)), None
+
+    tableau = jnp.array([[0, 1 / 6], [0.5, 1 / 3], [0.5, 1 / 3], [1, 1 / 6]], dt.dtype)
+    return lax.scan(stage, (jax.tree.map(jnp.zeros_like, state), state), tableau)[0][1]
+
+
+def check_solver(solver: Any, controller: Any) -> None:
+    if isinstance(solver, str):
+        if solver not in FIXED_STEP:
+            raise ValueError(f"solver must be one of {FIXED_STEP} or a diffrax solver, but got {solver!r}.")
+        if controller is not None:
+            raise ValueError(f"controller needs a diffrax solver, but solver={solver!r} takes fixed steps.")
+        return
+    diffrax = require("diffrax", "ode")
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise TypeError(f"solver must be one of {FIXED_STEP} or such as diffrax.Tsit5(), but got {solver!r}.")
+    if controller is not None and not isinstance(controller, diffrax.AbstractStepSizeController):
+        raise TypeError(f"controller must be such as diffrax.PIDController(...), but got {controller!r}.")
+
+
+def with_diffrax(solver: Any, controller: Any, field: Field, t: Array, dt: Array, state: PyTree) -> PyTree:
+    """Cross `dt` with a diffrax solver, adaptively if it can adapt. A failure gives NaN."""
+    diffrax = require("diffrax", "ode")
+    if controller is None and isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        tolerance = float(jnp.finfo(dt.dtype).eps) ** 0.5
+        controller = diffrax.PIDController(rtol=tolerance, atol=tolerance / 100)
+    adaptive = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
+    # Solving over [0, 1] keeps the precision of short steps at late times, and makes dt = 0 harmless.
+    term = diffrax.ODETerm(lambda s, y, _: jax.tree.map(lambda k: dt * k, field(t + s * dt, y)))
+    zero, one = jnp.zeros_like(dt), jnp.ones_like(dt)
+    solution = diffrax.diffeqsolve(
+        term,
+        solver,
+        zero,
+        one,
+        one,
+        state,
+        stepsize_controller=controller or diffrax.ConstantStepSize(),
+        adjoint=diffrax.DirectAdjoint(),  # the only one that allows both modes, and so Hessians
+        max_steps=_MOST_ADAPTIVE_STEPS if adaptive else 1,
+        throw=False,
+    )
+    return jax.tree.map(
+        lambda y: jnp.where(diffrax.is_successful(solution.result), y[0], jnp.nan), solution.ys
+    )
