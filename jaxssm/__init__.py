@@ -9,6 +9,7 @@ from ._inference.declare import covariance, fixed, interval, positive, real, sta
 from ._inference.fitting import fit
 from ._inference.objective import objective
 from ._inference.result import Fit, FitWarning
+from ._methods.gaussian.approximate import EKF, UKF
 from ._methods.gaussian.kalman import Kalman
 from ._model.initial import Diffuse, Normal, Stationary
 from ._model.linear import LinearDynamics, LinearObservation, LinearSDE
@@ -21,7 +22,9 @@ from ._verbs import filter, forecast, log_likelihood, sample_states, simulate, s
 __version__ = "0.1.0"
 
 __all__ = [
+    "EKF",
     "SDE",
+    "UKF",
     "Diffuse",
     "Fit",
     "FitWarning",

@@ -92,6 +92,14 @@ def read_mask(value: Any, name: str) -> bool | tuple[bool, ...]:
     return tuple(mask.tolist()) if mask.ndim else bool(mask)
 
 
+def check_count(value: Any, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be a whole number, known before compilation, but got {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, but got {value}.")
+    return int(value)
+
+
 def _at(place: list[int]) -> str:
     return f" at index {place}" if place else ""
 

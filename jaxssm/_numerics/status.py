@@ -63,7 +63,7 @@ MESSAGES = {
     ),
     Code.NOT_FINITE: (
         "The data, a coefficient or the state became NaN or infinite. Check that the model's functions are "
-        "defined at these parameters, and that its dynamics do not explode."
+        "defined at these parameters, that its dynamics do not explode, and that `dt` and the solver suit them."
     ),
     Code.INVALID_COVARIANCE: (
         "A covariance is not symmetric and positive semidefinite. Declare its parameters with "

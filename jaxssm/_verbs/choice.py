@@ -3,6 +3,7 @@
 from typing import Any
 
 from .._methods.base import AbstractMethod
+from .._methods.gaussian.approximate import EKF, UKF
 from .._methods.gaussian.kalman import Kalman
 from .._model.model import Model
 
@@ -11,6 +12,8 @@ def _built_in() -> dict[str, AbstractMethod]:
     """The methods as a user would write them, in order of preference."""
     return {
         "Kalman()": Kalman(),
+        "EKF()": EKF(),
+        "UKF()": UKF(),
     }
 
 

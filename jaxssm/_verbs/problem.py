@@ -28,14 +28,6 @@ def check_model(model: Any) -> None:
         raise TypeError(f"model must be a Model, but got {type(model).__name__}.{hint}")
 
 
-def check_count(value: Any, name: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer):
-        raise TypeError(f"{name} must be a whole number, known before compilation, but got {value!r}.")
-    if value < least:
-        raise ValueError(f"{name} must be at least {least}, but got {value}.")
-    return int(value)
-
-
 def read_key(key: Any, needed_by: str | None) -> Any:
     """A typed random key, or None if there is none and nobody needs one."""
     if key is None and needed_by is None:

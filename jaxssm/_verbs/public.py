@@ -21,14 +21,14 @@ from jaxtyping import Array, Float
 from .._data import read_extra_times, read_steps
 from .._methods.base import AbstractMethod
 from .._methods.gaussian.method import AbstractGaussianMethod
-from .._model.coefficients import is_traced
+from .._model.coefficients import check_count, is_traced
 from .._model.model import Model
 from .._numerics.status import Status
 from .._results import AbstractResult, Disturbances, Filtered, Forecast, Simulation, Smoothed, with_labels
 from . import compiled
 from .choice import name_of
 from .onward import Ending, run_filter
-from .problem import Problem, check_count, check_model, make_data, precision_of, prepare, read_key
+from .problem import Problem, check_model, make_data, precision_of, prepare, read_key
 
 
 def log_likelihood(

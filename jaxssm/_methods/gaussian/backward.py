@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from ..._numerics import linalg
 from ..._numerics.linalg import dot, matmul, outer, vecmat
-from .belief import Belief, carried, probe
+from .belief import Belief, Law, carried, probe
 from .forward import Record
 from .update import Outcome, scan_cells
 
@@ -26,14 +26,6 @@ class Hindsight(NamedTuple):
     n: Float[Array, "m m"]
     xi: Float[Array, "q columns"] | None
     loose: Float[Array, " q"] | None  # a mix of the directions that stay flat to the end
-
-
-class Posterior(NamedTuple):
-    """A state's moments, with the finite part of the covariance and a direction for the rest."""
-
-    mean: Float[Array, " m"]
-    cov: Float[Array, "m m"]
-    loose: Float[Array, " m"]
 
 
 def at_end(belief: Belief, values: Float[Array, "q columns"] | None = None) -> tuple[Hindsight, Array]:
@@ -110,11 +102,11 @@ def _moments(mean: Array, cov: Array, n: Array, columns: Array) -> tuple[Array, 
     return mean + columns[:, 0], cov
 
 
-def posterior(belief: Belief, hindsight: Hindsight) -> Posterior:
+def posterior(belief: Belief, hindsight: Hindsight) -> Law:
     mean, cov = _moments(belief.mean, belief.cov, hindsight.n, corrections(belief, hindsight))
     if belief.unknowns is None or hindsight.loose is None:
-        return Posterior(mean, cov, jnp.zeros_like(mean))
-    return Posterior(mean, cov, carried(belief.unknowns.factor, hindsight.loose))
+        return Law(mean, cov, jnp.zeros_like(mean))
+    return Law(mean, cov, carried(belief.unknowns.factor, hindsight.loose))
 
 
 def state_noise(record: Record, hindsight: Hindsight) -> tuple[Array, Array]:
@@ -124,7 +116,7 @@ def state_noise(record: Record, hindsight: Hindsight) -> tuple[Array, Array]:
 
 
 def run(
-    records: Record, last: Belief, keep: Callable[[Record, Posterior, Hindsight], Any]
+    records: Record, last: Belief, keep: Callable[[Record, Law, Hindsight], Any]
 ) -> tuple[Hindsight, Any]:
     """Smooth every row, and stack what `keep` takes from it, its state and the hindsight after its move."""
     hindsight, weights = at_end(last)

@@ -47,6 +47,14 @@ class Move(NamedTuple):
     code: Array
 
 
+class Law(NamedTuple):
+    """A state's moments: the finite part of the covariance, and a direction for the rest."""
+
+    mean: Float[Array, " m"]
+    cov: Float[Array, "m m"]
+    loose: Float[Array, " m"]  # nonzero just for the states whose variance is infinite
+
+
 def initial_belief(start: GaussianStart) -> Belief:
     q, dtype = int(start.flat.sum()), start.mean.dtype
     unknowns = Unknowns(
@@ -110,11 +118,12 @@ def carried(matrix: Array, direction: Array) -> Array:
     return linalg.drop_residue(linalg.matvec(matrix, direction), terms)
 
 
-def loose_direction(belief: Belief) -> Float[Array, " m"]:
-    """A vector that is nonzero just for the states whose variance is still infinite."""
+def law_of(belief: Belief) -> Law:
     if belief.unknowns is None:
-        return jnp.zeros_like(belief.mean)
-    return carried(belief.unknowns.factor, probe(belief.unknowns.flat, belief.mean.dtype))
+        return Law(belief.mean, belief.cov, jnp.zeros_like(belief.mean))
+    return Law(
+        *moments(belief), carried(belief.unknowns.factor, probe(belief.unknowns.flat, belief.mean.dtype))
+    )
 
 
 def with_infinities(cov: Array, loose: Array) -> Array:

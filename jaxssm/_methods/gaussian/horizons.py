@@ -9,13 +9,13 @@ from jaxtyping import Array, Int
 
 from ..._numerics import linalg
 from . import backward, forward
-from .backward import Hindsight, Posterior
-from .belief import Belief, Move, loose_direction, moments
+from .backward import Hindsight
+from .belief import Belief, Law, Move, law_of
 from .forward import Record, Tally
 from .system import Reading, System
 
 
-def fixed_lag(records: Record, kept: Int[Array, " T"] | None, lag: int) -> Posterior:
+def fixed_lag(records: Record, kept: Int[Array, " T"] | None, lag: int) -> Law:
     """Each step's state given `lag` more steps, by short backward passes that run side by side."""
     targets = jnp.arange(len(records.moves)) if kept is None else kept
     lag = min(lag, len(targets) - 1)
@@ -23,7 +23,7 @@ def fixed_lag(records: Record, kept: Int[Array, " T"] | None, lag: int) -> Poste
     longest = lag if kept is None else (ends - targets).max()
     row = lambda index: jax.tree.map(lambda column: column[index], records)
 
-    def smooth_one(target: Array, end: Array) -> Posterior:
+    def smooth_one(target: Array, end: Array) -> Law:
         hindsight, weights = backward.at_end(row(end).filtered)
 
         def step_back(done: Array, after: Hindsight) -> Hindsight:
@@ -50,7 +50,7 @@ def _half(belief: Belief, part: slice) -> Belief:
     return Belief(belief.mean[part], belief.cov[part, part], belief.peak[part], unknowns)
 
 
-def fixed_point(system: System, point: int) -> tuple[Tally, Posterior, Reading]:
+def fixed_point(system: System, point: int) -> tuple[Tally, Law, Reading]:
     """The state at step `point` after each row, by filtering it along with a copy that stops moving there."""
     m = len(system.start.mean)
     live, copy = slice(0, m), slice(m, None)
@@ -73,9 +73,9 @@ def fixed_point(system: System, point: int) -> tuple[Tally, Posterior, Reading]:
             cells=inner.cells._replace(loading=widen(inner.cells.loading), reach=widen(inner.cells.reach))
         )
 
-    def keep(record: Record) -> tuple[Posterior, Reading]:
+    def keep(record: Record) -> tuple[Law, Reading]:
         belief = _half(record.filtered, copy)
-        return Posterior(*moments(belief), loose_direction(belief)), record.reading
+        return law_of(belief), record.reading
 
     rows = system.rows._replace(move=(system.rows.step > point, system.rows.move))
     doubled = system._replace(start=_with_copy(system.start), rows=rows, move=move, read=read)

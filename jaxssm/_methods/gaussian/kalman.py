@@ -30,6 +30,9 @@ class Kalman(AbstractGaussianMethod):
         return None
 
     def _linear(self, model: Model, data: Data) -> tuple[LinearModel, linear.Table]:
+        assert isinstance(model.initial, AbstractGaussianInitial)
+        assert isinstance(model.dynamics, AbstractLinearDynamics)
+        assert isinstance(model.observation, LinearObservation)
         steps, m = data.steps, state_size(model, data.steps)
         start = model.initial.law(model.dynamics, m, *first_step(steps))
         observation = linear.observation_table(model.observation, data.y, steps, m)

@@ -10,12 +10,11 @@ from jaxtyping import Array
 from ..._model.model import Model
 from ..._numerics import linalg
 from ..._numerics.score import conclude
-from ..._numerics.status import Status
+from ..._numerics.status import Code, Status, code_if, first_trouble, merge, report
 from ..._results import Disturbances, Estimate, Filtered, Forecast, Marginals, Smoothed
 from ..base import AbstractMethod, Data
 from . import backward, draws, forward, horizons, observed
-from .backward import Posterior
-from .belief import Belief, log_weight, loose_direction, moments, with_infinities
+from .belief import Law, law_of, log_weight, with_infinities
 from .forward import Record, Tally
 from .system import Reading, System
 
@@ -28,11 +27,7 @@ class Progress(NamedTuple):
     diffuse_steps: Array
 
 
-def _law(belief: Belief) -> Posterior:
-    return Posterior(*moments(belief), loose_direction(belief))
-
-
-def _shown(state: Posterior) -> tuple[Array, Array]:
+def _shown(state: Law) -> tuple[Array, Array]:
     return state.mean, with_infinities(state.cov, state.loose)
 
 
@@ -41,11 +36,11 @@ def _at_steps(system: System, rows: Any) -> Any:
 
 
 def _filter_row(record: Record) -> tuple[Any, ...]:
-    mean, variance = observed.signal(record.reading, _law(record.predicted))
+    mean, variance = observed.signal(record.reading, law_of(record.predicted))
     outcome, unknowns = record.outcome, record.predicted.unknowns
     used = outcome.precision > 0
     return (
-        _shown(_law(record.filtered)),
+        _shown(law_of(record.filtered)),
         (mean, variance + linalg.diagonal(record.reading.cov)),
         outcome.log_density.sum() + (log_weight(record.filtered) - log_weight(record.predicted)),
         jnp.where(used, outcome.innovation * linalg.sqrt(outcome.precision, used), jnp.nan),
@@ -53,7 +48,7 @@ def _filter_row(record: Record) -> tuple[Any, ...]:
     )
 
 
-def _smoothed(tally: Tally, states: Posterior, readings: Reading) -> Smoothed:
+def _smoothed(tally: Tally, states: Law, readings: Reading) -> Smoothed:
     fitted = Marginals(*jax.vmap(observed.signal)(readings, states))
     return Smoothed(*jax.vmap(_shown)(states), *conclude(*forward.finish(tally)), fitted)
 
@@ -91,13 +86,16 @@ class AbstractGaussianMethod(AbstractMethod):
 
     def forecast(self, model: Model, future: Data, carry: Progress) -> Forecast:
         def keep(record: Record) -> tuple[Any, Any]:
-            state = _law(record.predicted)
+            state = law_of(record.predicted)
             return observed.observation(record.reading, state), _shown(state)
 
         system, _ = self._resumed(model, future, carry)
         tally, rows = forward.run(system, carry.tally._replace(status=system.status), keep)
         observations, states = _at_steps(system, rows)
-        return Forecast(*observations, Estimate(*states), conclude(*forward.finish(tally))[1])
+        undefined = ~jnp.isfinite(observations[0]).all(1) | jnp.isnan(observations[1]).any((1, 2))
+        trouble = first_trouble(code_if(undefined, Code.NOT_FINITE))
+        status = merge(conclude(*forward.finish(tally))[1], report(trouble.code, trouble.step + carry.steps))
+        return Forecast(*observations, Estimate(*states), status)
 
     def _records(self, model: Model, data: Data) -> tuple[System, Tally, Record]:
         system = self.smoothing_system(model, data)

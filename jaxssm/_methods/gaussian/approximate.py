@@ -1,0 +1,158 @@
+"""The extended and unscented Kalman filters, in discrete and continuous time."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..._model.coefficients import check_count
+from ..._model.initial import AbstractGaussianInitial
+from ..._model.linear import AbstractLinearDynamics, LinearObservation
+from ..._model.model import Model, first_step, state_size
+from ..._model.nonlinear import NonlinearDynamics, NonlinearObservation
+from ..._model.sde import SDE
+from ..._numerics.status import merge, report
+from ..base import Data
+from . import backward, forward, linear, nonlinear
+from .belief import Law, initial_belief, law_of
+from .linearise import Linearised, NoisyMap, taylor, unscented
+from .method import AbstractGaussianMethod
+from .system import Row, System
+
+_PARTS = (
+    AbstractGaussianInitial,
+    (AbstractLinearDynamics, NonlinearDynamics, SDE),
+    (LinearObservation, NonlinearObservation),
+)
+
+
+class AbstractLinearisingMethod(AbstractGaussianMethod):
+    iterations: eqx.AbstractVar[int]
+    passes: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def linearise(self, fn: NoisyMap, around: Law) -> Linearised:
+        """The affine stand-in for `fn` where the state has this law."""
+
+    def obstacle(self, model: Model) -> str | None:
+        for part, kinds in zip((model.initial, model.dynamics, model.observation), _PARTS, strict=True):
+            if not isinstance(part, kinds):
+                return f"it needs parts with Gaussian noise, which {type(part).__name__} is not"
+        return None
+
+    def system(self, model: Model, data: Data) -> System:
+        return self._system(model, data, None, None)
+
+    def smoothing_system(self, model: Model, data: Data) -> System:
+        """The system linearised about the last pass's smoothed path: Gauss-Newton on all states at once."""
+        system = self.system(model, data)
+        if self.passes == 1:
+            return system
+        length = len(system.rows.y)
+
+        def about(path: Law, usable: Any) -> System:
+            usable = jnp.full(length, usable)
+            before, after = (jax.tree.map(lambda x, s=s: x[s], path) for s in (slice(-1), slice(1, None)))
+            return self._system(model, data, (usable, before), (usable, after))
+
+        def one_pass(path: Law, usable: Any) -> tuple[Law, None]:
+            system = about(path, usable)
+            tally, records = forward.run(system, forward.begin(system), lambda record: record)
+            hindsight, states = backward.run(records, tally.belief, lambda record, state, _: state)
+            first = backward.posterior(system.start, hindsight)
+            return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, states), None
+
+        no_path = jax.tree.map(lambda x: jnp.broadcast_to(x, (length + 1, *x.shape)), law_of(system.start))
+        return about(lax.scan(one_pass, no_path, jnp.arange(self.passes - 1) > 0)[0], True)
+
+    def _system(self, model: Model, data: Data, before: Any, after: Any) -> System:
+        y, steps, grid, _ = data
+        dynamics, observation, m = model.dynamics, model.observation, state_size(model, steps)
+        assert isinstance(model.initial, AbstractGaussianInitial)
+        start = model.initial.law(dynamics, m, *first_step(steps))
+        on_grid = lambda rows: rows if grid is None else jax.tree.map(lambda x: x[grid.step], rows)
+
+        if isinstance(dynamics, AbstractLinearDynamics):
+            move, moves = linear.moves(linear.dynamics_table(dynamics, steps, m))
+        else:
+            assert isinstance(dynamics, NonlinearDynamics | SDE)
+            move = nonlinear.moves(dynamics, self.linearise)
+            if grid is None:
+                moves = (steps.times, steps.gaps, steps.inputs, None, before)
+            else:
+                moves = (grid.starts(steps), grid.size, grid.inputs(steps), grid.resets, before)
+
+        if isinstance(observation, LinearObservation):
+            table = linear.observation_table(observation, y, steps, m)
+            read, readings = linear.readings(table, linear.make_independent(table, y))
+            readings = on_grid(readings)
+        else:
+            assert isinstance(observation, NonlinearObservation)
+            read = nonlinear.readings(observation, self.linearise, self.iterations)
+            readings = (*on_grid((steps.times, steps.inputs)), after)
+
+        belief, status = initial_belief(start), report(start.code, 0)
+        if grid is None:
+            rows = Row(jnp.arange(len(y), dtype=jnp.int32), steps.gaps > 0, None, y, moves, readings)
+            return System(belief, status, rows, move, read, None)
+        rows = Row(grid.step, grid.size > 0, grid.observes, on_grid(y), moves, readings)
+        return System(belief, merge(status, grid.status()), rows, move, read, grid.last)
+
+
+class EKF(AbstractLinearisingMethod):
+    """The extended Kalman filter, which replaces each nonlinear function by its tangent.
+
+    Args:
+        iterations: how often each observation is linearised, every time about the newest estimate. More than
+            one gives the iterated EKF, which helps where observations are sharp and the prior is wide.
+        passes: how often `smooth` and `sample_states` run, every time about the last smoothed path. More than
+            one gives the iterated smoother, whose mean converges to the most probable path.
+
+    >>> ssm.EKF(iterations=3)
+    EKF(iterations=3)
+    """
+
+    iterations: int = eqx.field(static=True, default=1)
+    passes: int = eqx.field(static=True, default=1, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_count(self.iterations, "iterations", 1)
+        check_count(self.passes, "passes", 1)
+
+    def linearise(self, fn: NoisyMap, around: Law) -> Linearised:
+        return taylor(fn, around)
+
+
+class UKF(AbstractLinearisingMethod):
+    """The unscented Kalman filter, which fits each nonlinear function at 2m + 1 sigma points.
+
+    Args:
+        alpha, beta, kappa: the scaled transform's. The points lie alpha sqrt(m + kappa) standard deviations
+            out, along the columns of the Cholesky factor. The defaults keep every covariance positive.
+        passes: as for `EKF`. More than one gives the iterated posterior linearisation smoother.
+
+    While a state is still diffuse it has no sigma points, and the tangent stands in for them.
+
+    >>> ssm.UKF(alpha=0.5)
+    UKF(alpha=0.5)
+    """
+
+    alpha: float = eqx.field(static=True, default=1.0, converter=float)
+    beta: float = eqx.field(static=True, default=2.0, converter=float)
+    kappa: float = eqx.field(static=True, default=0.0, converter=float)
+    passes: int = eqx.field(static=True, default=1, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not self.alpha > 0:
+            raise ValueError(f"alpha must be positive, but got {self.alpha}.")
+        check_count(self.passes, "passes", 1)
+
+    @property
+    def iterations(self) -> int:  # type: ignore[override]
+        return 1
+
+    def linearise(self, fn: NoisyMap, around: Law) -> Linearised:
+        return unscented(fn, around, self.alpha, self.beta, self.kappa)

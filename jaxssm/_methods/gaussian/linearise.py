@@ -1,0 +1,89 @@
+"""Replacing a function of a Gaussian state by an affine one: the only thing in which EKF and UKF differ."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._numerics import linalg
+from .belief import Law
+
+
+class NoisyMap(NamedTuple):
+    """x -> mean(x) + N(0, cov(x)), and how to subtract two of its values."""
+
+    mean: Callable[[Array], Array]
+    cov: Callable[[Array], Array]
+    difference: Callable[[Array, Array], Array] = jnp.subtract
+
+
+class Linearised(NamedTuple):
+    """x -> value + matrix (x - the law's mean) + N(0, noise + misfit)."""
+
+    value: Float[Array, " p"]
+    matrix: Float[Array, "p m"]
+    noise: Array
+    misfit: Float[Array, "p p"] | None  # the variance that the affine map leaves unexplained
+
+    @property
+    def cov(self) -> Array:
+        if self.misfit is None:
+            return self.noise
+        cov = linalg.as_matrix(self.noise) + self.misfit
+        return cov if len(cov) > 1 else cov[0]
+
+
+Linearise = Callable[[NoisyMap, Law], Linearised]
+
+
+def taylor(fn: NoisyMap, around: Law) -> Linearised:
+    """The tangent at the mean."""
+    along = lambda direction: jax.jvp(fn.mean, (around.mean,), (direction,))
+    value, matrix = jax.vmap(along, out_axes=(None, 1))(np.eye(len(around.mean), dtype=around.mean.dtype))
+    return Linearised(value, matrix, fn.cov(around.mean), None)
+
+
+def unscented(fn: NoisyMap, around: Law, alpha: float, beta: float, kappa: float) -> Linearised:
+    """The regression of the function on the 2m + 1 scaled sigma points.
+
+    The points say nothing of directions with no variance, and cannot be placed in those with an infinite
+    one. There the slope is the tangent's, to which the regression is a correction.
+    """
+    m = len(around.mean)
+    squared_radius = alpha**2 * (m + kappa)
+    if squared_radius <= 0:
+        raise ValueError(f"UKF needs kappa above minus the number of states, {-m}, but got {kappa}.")
+    finite = around.loose == 0
+    root = linalg.root(jnp.where(linalg.outer(finite, finite), around.cov, 0))
+    offsets = squared_radius**0.5 * jnp.concatenate([root.T, -root.T])
+    centre, tangent, central_noise, _ = taylor(fn, around)
+    tangent = jnp.where(jnp.isfinite(tangent), tangent, 0)
+    deviations = jax.vmap(lambda d: fn.difference(fn.mean(around.mean + d), centre))(offsets)
+    noises = jax.vmap(lambda d: fn.cov(around.mean + d))(offsets)
+
+    # Each pair of points gives a slope, which the matrix takes, and a curvature, which shifts the mean.
+    slopes = (deviations[:m] - deviations[m:]) / (2 * squared_radius**0.5)
+    bends = (deviations[:m] + deviations[m:]) / (2 * squared_radius)
+    shift = bends.sum(0)
+    misfit = squared_radius * linalg.matmul(bends.T, bends) + (beta - alpha**2) * linalg.outer(shift, shift)
+    noise = central_noise + (noises - central_noise).sum(0) / (2 * squared_radius)
+    correction = _solve_right(slopes.T - linalg.matmul(tangent, root), root)
+    return Linearised(centre + shift, tangent + correction, noise, misfit)
+
+
+def _solve_right(b: Float[Array, "p m"], root: Float[Array, "m m"]) -> Float[Array, "p m"]:
+    """X with `X root = b`, for a lower triangular `root`. Its zero columns give zero columns."""
+    index = jnp.arange(len(root))
+
+    def substitute(x: Array, column: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        j, of_b, of_root = column
+        pivot = linalg.dot(index == j, of_root)
+        return x + linalg.outer(
+            linalg.divide(of_b - linalg.matvec(x, of_root), pivot, pivot != 0), index == j
+        ), None
+
+    return lax.scan(substitute, jnp.zeros_like(b), (index, b.T, root.T), reverse=True)[0]
