@@ -81,13 +81,12 @@ def _annotated(*args: Any, **params: Any) -> Any:
     def kernel(*given: Any) -> Any:
         rest = iter(given)
         full = [next(rest) if arg.size else jnp.zeros_like(arg) for arg in args]
-        # XLA aborts the process on a kernel with an unused argument, so return a piece of each.
-        return _plain(*full, **params), [
-            lax.slice(arg, [0] * arg.ndim, [1] * arg.ndim)[None] for arg in given
-        ]
+        return _plain(*full, **params), [lax.slice(x, [0] * x.ndim, [1] * x.ndim)[None] for x in given]
 
-    annotated = xla_metadata_call(kernel, xla_cpu_small_call="true", inlineable="false")
-    return annotated(*(arg for arg in args if arg.size))[0]
+    # XLA aborts the process on a kernel with an unused argument. So the kernel returns a piece of each, and
+    # the barrier keeps XLA from replacing one by a constant or by its duplicate.
+    given = lax.optimization_barrier([arg for arg in args if arg.size])
+    return xla_metadata_call(kernel, xla_cpu_small_call="true", inlineable="false")(*given)[0]
 
 
 def _batch(axis: Any, args: Sequence[Any], dims: Sequence[int | None], **params: Any) -> Any:
