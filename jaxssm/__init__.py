@@ -4,13 +4,14 @@ A `Model` says how the data arise, a method such as `Kalman()` says how to compu
 (`filter`, `smooth`, `forecast`, `fit`, ...) work on any pair.
 """
 
-from . import datasets, models, plot
+from . import datasets, families, models, plot
 from ._inference.declare import covariance, fixed, interval, positive, real, stationary_ar
 from ._inference.fitting import fit
 from ._inference.objective import objective
 from ._inference.result import Fit, FitWarning
 from ._methods.gaussian.approximate import EKF, UKF
 from ._methods.gaussian.kalman import Kalman
+from ._model.family import FamilyObservation
 from ._model.initial import Diffuse, Normal, Stationary
 from ._model.linear import LinearDynamics, LinearObservation, LinearSDE
 from ._model.model import Model
@@ -26,6 +27,7 @@ __all__ = [
     "SDE",
     "UKF",
     "Diffuse",
+    "FamilyObservation",
     "Fit",
     "FitWarning",
     "Kalman",
@@ -40,6 +42,7 @@ __all__ = [
     "Status",
     "covariance",
     "datasets",
+    "families",
     "filter",
     "fit",
     "fixed",
