@@ -17,6 +17,7 @@ from ._model.linear import LinearDynamics, LinearObservation, LinearSDE
 from ._model.model import Model
 from ._model.nonlinear import NonlinearDynamics, NonlinearObservation
 from ._model.sde import SDE
+from ._numerics.spline import BSpline
 from ._numerics.status import Status
 from ._verbs import filter, forecast, log_likelihood, sample_states, simulate, smooth, smooth_disturbances
 
@@ -26,6 +27,7 @@ __all__ = [
     "EKF",
     "SDE",
     "UKF",
+    "BSpline",
     "Diffuse",
     "FamilyObservation",
     "Fit",

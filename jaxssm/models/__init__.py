@@ -1,9 +1,19 @@
 """Ready models: functions from parameters to a `Model` that also propose their own starting values."""
 
 from jaxssm._inference.ready import ReadyModel
+from jaxssm.models._diffusions import Lorenz63, OrnsteinUhlenbeck
+from jaxssm.models._hiv import HIV
+from jaxssm.models._seir import SEIR
+from jaxssm.models._sir import SIRD, SeasonalSIR
 from jaxssm.models._structural import Structural
 
 __all__ = [
+    "HIV",
+    "SEIR",
+    "SIRD",
+    "Lorenz63",
+    "OrnsteinUhlenbeck",
     "ReadyModel",
+    "SeasonalSIR",
     "Structural",
 ]

@@ -1,0 +1,104 @@
+"""What the ready differential-equation models share."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxssm._inference.parameters import Interval, Positive, Prior
+from jaxssm._inference.ready import Observed, ReadyModel
+from jaxssm.models._priors import VariancePrior
+
+Params = Mapping[str, Any]
+
+
+class BellPrior(eqx.Module):
+    """A normal law of a parameter, or of its logarithm."""
+
+    centre: np.ndarray = eqx.field(converter=np.asarray)
+    spread: np.ndarray = eqx.field(converter=np.asarray)
+    logarithmic: bool = eqx.field(static=True, default=False)
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        if not self.logarithmic:
+            return jax.scipy.stats.norm.logpdf(value, self.centre, self.spread)
+        return jax.scipy.stats.norm.logpdf(jnp.log(value), jnp.log(self.centre), self.spread) - jnp.log(value)
+
+
+def _uniform_share(value: Array) -> Array:
+    return jnp.zeros_like(value)
+
+
+class AbstractEquations(ReadyModel):
+    """A ready model in continuous time, whose weak priors lie around its starting values."""
+
+    @property
+    def continuous(self) -> bool:
+        return True
+
+    def priors(self, data: Observed) -> dict[str, Prior]:
+        """Variances may vanish, shares are uniform, and other positive values lie within 7 times their start."""
+        priors: dict[str, Prior] = {}
+        for name, parameter in self.parameters(data).items():
+            if name.endswith("_variance"):
+                priors[name] = VariancePrior(3 * np.sqrt(parameter.start))
+            elif isinstance(parameter, Positive):
+                priors[name] = BellPrior(parameter.start, 1.0, logarithmic=True)
+            elif isinstance(parameter, Interval):
+                priors[name] = _uniform_share
+            else:
+                priors[name] = BellPrior(parameter.start, self._prior_spread(data))
+        return priors
+
+    def _prior_spread(self, data: Observed) -> float:
+        """The prior standard deviation of the parameters that may take any sign."""
+        return 1.0
+
+    def _bind(self, method: Callable[..., Any], params: Params) -> Callable[..., Any]:
+        """`method(self, params, x, t, u)` as a function of `(x, t, u)`. A closure would recompile every time."""
+        arrays = {name: v if isinstance(v, jax.Array) else np.asarray(v, float) for name, v in params.items()}
+        return jax.tree_util.Partial(method, self, arrays)
+
+    def _series(self, data: Observed, *names: str) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The observed times and values of each column, which must be those that `names` describes."""
+        if data.y.shape[1] != len(names):
+            raise ValueError(
+                f"{type(self).__name__} needs `y` with the columns ({', '.join(names)}), in that order; "
+                f"got {list(data.columns)}."
+            )
+        seen = ~np.isnan(data.y)
+        return [(data.times[rows], column[rows]) for column, rows in zip(data.y.T, seen.T, strict=True)]
+
+
+def above_zero(value: Any, otherwise: float = 1.0) -> float:
+    """A statistic fit to start a positive parameter, or `otherwise` where the data give none."""
+    return float(value) if 0 < value < math.inf else otherwise
+
+
+def roughness(values: np.ndarray) -> float:
+    """The variance of white noise that would explain the second differences of a series."""
+    return above_zero(np.mean(np.diff(values, 2) ** 2) / 6) if len(values) > 2 else 1.0
+
+
+def span_of(data: Observed) -> float:
+    return above_zero(np.ptp(data.times))
+
+
+def read_positive(value: Any, name: str) -> float:
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not 0 < value < math.inf:
+        raise ValueError(f"`{name}` must be a positive number; got {value!r}.")
+    return float(value)
+
+
+def read_start(start: Any, *names: str) -> tuple[float, ...] | None:
+    if start is None:
+        return None
+    values = np.atleast_1d(start)
+    if values.shape != (len(names),) or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        raise ValueError(f"`start` must be None or finite values of ({', '.join(names)}); got {start!r}.")
+    return tuple(values.astype(float).tolist())

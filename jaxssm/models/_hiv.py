@@ -1,0 +1,146 @@
+"""HIV under treatment: target cells, infected cells and free virus."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxssm._inference.declare import positive
+from jaxssm._inference.fitting import fit
+from jaxssm._inference.parameters import Parameter
+from jaxssm._inference.ready import Observed
+from jaxssm._inference.result import Fit
+from jaxssm._model.initial import Normal
+from jaxssm._model.model import Model
+from jaxssm._model.nonlinear import NonlinearObservation
+from jaxssm._model.sde import SDE
+from jaxssm._numerics.spline import BSpline
+from jaxssm.models._equations import AbstractEquations, Params, above_zero, read_positive
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_CRITERIA = ("aic", "aicc", "bic")
+_CONSTANT = BSpline([0, 1], degree=0)
+
+
+class HIV(AbstractEquations):
+    """Uninfected cells U, infected cells I and virus V, with an infection rate g(t) (Wang, 2012). In days:
+
+        U' = supply - death U - g U V,    I' = g U V - infected_death I,
+        V' = burst infected_death I - clearance V.
+
+    The states are the logarithms of U, I and V, which keeps them positive through a thousandfold fall. They
+    start at the logarithm of `initial` (3,), and have noise of `state_variance` (3,) a day. The columns of `y`
+    are the CD4 count U + I, with noise of `cd4_variance`, and the viral load.
+
+    Args:
+        spline: the basis of g, whose coefficients are `infection`. With None, g is constant.
+        viral_noise: the load has the variance `viral_variance` times V squared if "proportional", and
+            `viral_variance` if "constant". With "log10", the column is log10 V, and has that variance.
+        dt: the largest step of the solver. Keep it below 1 / `clearance`.
+
+    >>> patient = ssm.models.HIV(ssm.BSpline([0, 14, 170], degree=1), viral_noise="log10")
+    """
+
+    spline: BSpline
+    viral_noise: str = eqx.field(static=True)
+    dt: float = eqx.field(static=True)
+
+    def __init__(self, spline: BSpline | None = None, *, viral_noise: str = "proportional", dt: float = 0.1):
+        if not isinstance(spline, BSpline | None):
+            raise TypeError(f"`spline` must be a BSpline or None; got {type(spline).__name__}.")
+        if viral_noise not in ("proportional", "constant", "log10"):
+            raise ValueError(
+                f'`viral_noise` must be "proportional", "constant" or "log10"; got {viral_noise!r}.'
+            )
+        self.spline, self.viral_noise, self.dt = spline or _CONSTANT, viral_noise, read_positive(dt, "dt")
+
+    def __call__(self, params: Params) -> Model:
+        return Model(
+            Normal(jnp.log(jnp.asarray(params["initial"])), 0),
+            SDE(self._bind(HIV._drift, params), params["state_variance"], dt=self.dt),
+            NonlinearObservation(self._bind(HIV._measured, {}), self._bind(HIV._noise, params)),
+            state_names=["log_uninfected", "log_infected", "log_virus"],
+        )
+
+    def _drift(self, p: Params, x: Array, t: Array, u: Any) -> Array:
+        uninfected, infected, virus = jnp.exp(x)
+        force = self.spline(p["infection"], t) * virus
+        return jnp.array(
+            [
+                p["supply"] / uninfected - p["death"] - force,
+                force * uninfected / infected - p["infected_death"],
+                p["burst"] * p["infected_death"] * infected / virus - p["clearance"],
+            ]
+        )
+
+    def _measured(self, p: Params, x: Array, t: Array, u: Any) -> Array:
+        load = x[2] / np.log(10) if self.viral_noise == "log10" else jnp.exp(x[2])
+        return jnp.array([jnp.exp(x[0]) + jnp.exp(x[1]), load])
+
+    def _noise(self, p: Params, x: Array, t: Array, u: Any) -> Array:
+        scale = jnp.exp(2 * x[2]) if self.viral_noise == "proportional" else 1
+        return jnp.array([p["cd4_variance"], p["viral_variance"] * scale])
+
+    def parameters(self, data: Observed) -> dict[str, Parameter]:
+        (_, cd4), (_, load) = self._series(data, "CD4 count", "viral load")
+        if self.viral_noise == "log10" and load.max(initial=0) > 20:
+            raise ValueError(f'With "log10" the load must be a logarithm, but it reaches {load.max():g}.')
+        load = 10**load if self.viral_noise == "log10" else load
+        cells, virus = (above_zero(values[0]) if len(values) else 1.0 for values in (cd4, load))
+        later = above_zero(np.median(cd4)) if len(cd4) else cells
+        # Typical rates, a virus in balance with its producers, and each infected cell not quite replaced.
+        death, infected_death, clearance, infected = 0.1, 0.5, 3.0, 0.05 * cells
+        burst = clearance * virus / (infected_death * infected)
+        viral_variance = {"proportional": 0.1, "constant": (0.05 * virus) ** 2, "log10": 0.04}
+        starts = {
+            "supply": death * later,
+            "death": death,
+            "burst": burst,
+            "infected_death": infected_death,
+            "clearance": clearance,
+            "infection": np.full(self.spline.size, 0.8 * clearance / (burst * later)),
+            "initial": [cells - infected, infected, virus],
+            "state_variance": np.full(3, 0.01),
+            "cd4_variance": (0.1 * later) ** 2,
+            "viral_variance": viral_variance[self.viral_noise],
+        }
+        return {name: positive(start) for name, start in starts.items()}
+
+    def choose_spline(
+        self,
+        splines: Sequence[BSpline | None],
+        y: Any,
+        params: Params | None = None,
+        *,
+        criterion: str = "aicc",
+        **options: Any,
+    ) -> tuple[Fit, "pd.DataFrame"]:
+        """Fit this model with each of `splines`, and return the best fit and a table of all, the best first.
+
+        `criterion` is "aic", "aicc" or "bic"; `params` and `options` are those of `fit`. The table's index is
+        the position in `splines`, and its column `fit` holds each `Fit`.
+        """
+        import pandas as pd
+
+        if criterion not in _CRITERIA:
+            raise ValueError(f"`criterion` must be one of {_CRITERIA}; got {criterion!r}.")
+        models = [HIV(spline, viral_noise=self.viral_noise, dt=self.dt) for spline in splines]
+        if not models:
+            raise ValueError("`splines` is empty, so there is nothing to choose from.")
+        rows = []
+        for model in models:
+            result = fit(model, y, params, **options)
+            figures = {name: getattr(result, name) for name in ("log_likelihood", *_CRITERIA, "converged")}
+            rows.append({"degree": model.spline.degree, "size": model.spline.size, **figures, "fit": result})
+        table = pd.DataFrame(rows).sort_values(criterion, kind="stable")
+        if not np.isfinite(table[criterion].iloc[0]):
+            raise ValueError(
+                f"No spline has a finite {criterion}: every fit failed, or has too many parameters for these "
+                "data. Hold some with `fixed`."
+            )
+        return table["fit"].iloc[0], table
