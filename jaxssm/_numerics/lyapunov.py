@@ -19,8 +19,8 @@ def _has_decayed(power: Array) -> Bool[Array, ""]:
     return (power == 0).all()
 
 
-def _geometric_sum(left: Array, start: Array, right: Array) -> tuple[Array, Bool[Array, ""]]:
-    """The sum over k of `left^k start right^k`, and whether the powers of `left` vanish."""
+def _geometric_sum(left: Array, start: Array, right: Array) -> Array:
+    """The sum over k of `left^k start right^k`, or NaN if the powers of `left` do not vanish."""
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
         count, left, _, _ = carry
@@ -32,7 +32,7 @@ def _geometric_sum(left: Array, start: Array, right: Array) -> tuple[Array, Bool
         return count + 1, linalg.matmul(left, left), total, linalg.matmul(right, right)
 
     _, power, total, _ = lax.while_loop(unfinished, double, (jnp.int32(0), left, start, right))
-    return total, _has_decayed(power)
+    return jnp.where(_has_decayed(power), total, jnp.nan)
 
 
 def stationary_moments(
@@ -45,12 +45,12 @@ def stationary_moments(
     """
     m = len(matrix)
     right = jnp.pad(matrix.T, (0, 1)) + jnp.pad(jnp.ones((1, 1), matrix.dtype), (m, 0))
-    solution, stable = lax.custom_linear_solve(
+    solution = lax.custom_linear_solve(
         lambda x: x - linalg.matmul(linalg.matmul(matrix, x), right),
         jnp.concatenate([cov, offset[:, None]], axis=1),
         solve=lambda _, b: _geometric_sum(matrix, b, right),
         transpose_solve=lambda _, b: _geometric_sum(matrix.T, b, right.T),
-        has_aux=True,
     )
+    stable = jnp.isfinite(solution).all()
     solution = jnp.where(stable, solution, 0)
     return solution[:, m], linalg.symmetrise(solution[:, :m]), stable
