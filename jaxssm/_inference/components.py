@@ -22,7 +22,7 @@ def smoothed_components(setup: Setup, params: Mapping[str, Any], smoothed: Smoot
     # An unidentified state's infinite variance must reach only the components that use it.
     unknown = ((weights != 0) & np.isinf(smoothed.variance)[:, None]).any(axis=-1)
     finite = np.where(np.isinf(smoothed.cov), 0, smoothed.cov)
-    variance = np.where(unknown, np.inf, np.sum(weights @ finite * weights, axis=-1))
+    variance: Any = np.where(unknown, np.inf, np.sum(weights @ finite * weights, axis=-1))
     draws = None if smoothed.draws is None else combine(smoothed.draws)
     result = Marginals(combine(smoothed.mean), variance, draws=draws, _of_states=True)
     return with_labels(result, setup.labels, tuple(named))

@@ -1,6 +1,8 @@
 """Running a search from the host, where Ctrl-C and the progress bar can get a word in."""
 
+import functools
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +17,6 @@ from jaxssm._inference.optimise import RUNNING, SETTLED, Solution
 from jaxssm._inference.progress import Progress
 from jaxssm._inference.target import Target, compiled, loss
 from jaxssm._numerics.status import Code
-
-_advance = jax.jit(optimise.advance)
 
 _CHUNK = 10
 _PATIENCE = 200  # steps of a user's optimiser without a gain, after which it is stopped
@@ -35,20 +35,33 @@ def search(
         return Solution(
             start, value, np.int32(Code.OK if np.isfinite(value) else Code.BAD_START), np.int32(1)
         )
+    advance = _compiling_advance(len(start), start.dtype)
     state = optimise.begin(start, logarithmic, max_steps)
-    while int(state.code) == RUNNING:
-        state = _advance(state, *evaluate(state.trial)[:2])
+    while np.asarray(state.code) == RUNNING:
+        value, gradient = evaluate(state.trial)[:2]
+        state = advance.result()(state, value, gradient)
         bar.update(1, -np.asarray(state.line.origin.value))
     return jax.device_get(state.solution)
 
 
+@functools.lru_cache(maxsize=64)
+def _compiling_advance(size: int, dtype: np.dtype) -> Future:
+    """Compile the search on another core, while this one traces the objective."""
+    vector = np.zeros(size, dtype)
+    lowered = jax.jit(optimise.advance).lower(optimise.begin(vector, vector > 0, 1), vector[0], vector)
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(lowered.compile)
+    pool.shutdown(wait=False)
+    return future
+
+
 class _Walk(NamedTuple):
-    x: Array
+    x: Any
     state: Any
-    best: Array
-    lowest: Array
-    idle: Array  # steps since the last gain
-    steps: Array
+    best: Any
+    lowest: Any
+    idle: Any  # steps since the last gain
+    steps: Any
 
 
 def search_with(optimizer: Any, target: Target, start: np.ndarray, max_steps: int, bar: Progress) -> Solution:

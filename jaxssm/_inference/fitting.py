@@ -75,6 +75,7 @@ def fit(
         estimate = conclude(best, jax.device_get(evaluate(best.x)[2]))
     if not estimate.status.ok:
         lead = "" if estimate.converged else "The fit did not converge. "
+        lead += "It could not leave its starting values. " if best.code == Code.BAD_START else ""
         warnings.warn(lead + estimate.status.message, FitWarning, stacklevel=2)
     return Fit(setup, estimate, errors=errors, notes=notes)
 

@@ -60,7 +60,7 @@ def objective(
 ) -> Objective:
     """The log-likelihood plus the declared log priors, as a function of an unconstrained vector (d,).
 
-    By default its maximum is the estimate that `fit` finds. **To sample from it, pass `jacobian=True`**, which
+    By default its maximum is the estimate that `fit` finds. **To sample, pass `jacobian=True`**, which
     adds the log Jacobian of the map to the natural scale and so makes it the posterior density of the vector.
     The result has `start`, `constrain(x)`, `unconstrain(params)` and `model(x)`. Like the verbs, and unlike
     `fit`, it computes in the precision that JAX's global switch sets.

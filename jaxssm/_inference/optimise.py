@@ -9,6 +9,7 @@ The search is a state machine: evaluate the objective at `search.trial`, and tel
 site for the objective, whether `lax.while_loop` drives it (`minimise`) or the host does.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -30,12 +31,12 @@ _FINE = 1e-11  # the same for the last descent
 
 
 class Solution(NamedTuple):
-    """Where a search ended. `code` is a `Code`, and `steps` counts evaluations of the objective."""
+    """Where a search ended. `code` is a `Code`, `steps` counts evaluations; JAX or NumPy values."""
 
-    x: Float[Array, " d"]
-    value: Float[Array, ""]
-    code: Array
-    steps: Array
+    x: Any
+    value: Any
+    code: Any
+    steps: Any
 
 
 class Search(NamedTuple):
@@ -74,12 +75,20 @@ def default_steps(size: int) -> int:
 def begin(start: Any, logarithmic: Any, max_steps: Any) -> Search:
     """The state before any evaluation. It runs no JAX operation, so on the host it compiles nothing."""
     d = len(start)
-    real, vector, no, zero = np.zeros((), start.dtype), np.zeros(d, start.dtype), np.False_, np.int32(0)
+    blanks: Any = np.zeros((), start.dtype), np.zeros(d, start.dtype), np.False_, np.int32(0)
+    real, vector, no, zero = blanks
     point = Point(vector, real, vector)
     line = Line(point, vector, real, real, real, point, real, no, zero)
-    shapes = jax.eval_shape(_lbfgs(d).init, vector)
-    memory = jax.tree.map(lambda leaf: np.zeros(leaf.shape, _narrowed(leaf.dtype, start.dtype)), shapes)
-    state = (np.zeros((d, d), start.dtype), zero, zero, real, no, vector, vector, memory)
+    state = (
+        np.zeros((d, d), start.dtype),
+        zero,
+        zero,
+        real,
+        no,
+        vector,
+        vector,
+        _blank_memory(d, start.dtype),
+    )
     return Search(start, np.int32(RUNNING), zero, zero + max_steps, logarithmic, line, *state)  # type: ignore[arg-type]
 
 
@@ -106,8 +115,10 @@ def _lbfgs(size: int) -> Any:
     return optax.scale_by_lbfgs(memory_size=min(2 * size + 2, 40))
 
 
-def _narrowed(dtype: Any, floating: Any) -> Any:
-    return floating if jnp.issubdtype(dtype, jnp.floating) else dtype
+@functools.lru_cache(maxsize=64)
+def _blank_memory(size: int, dtype: np.dtype) -> Any:
+    shapes = jax.eval_shape(_lbfgs(size).init, np.zeros(size, dtype))
+    return jax.tree.map(lambda x: np.zeros(x.shape, dtype if x.dtype.kind == "f" else x.dtype), shapes)
 
 
 def _noise(value: Array) -> Array:

@@ -44,7 +44,7 @@ class Optimum(NamedTuple):
 def conclude(solution: Solution, terms: Terms) -> Optimum:
     """Join a search's end and the terms there. The model's own failure is the cause of any other."""
     converged = bool(solution.code == Code.OK)
-    own = Status(np.asarray(solution.code, np.int32), np.asarray(-1, np.int32))
+    own = Status(*(np.asarray(value, np.int32) for value in (solution.code, -1)))  # type: ignore[arg-type]
     status = terms.status if converged or terms.status.failed else own
     values = float(terms.log_likelihood), float(terms.log_prior)
     return Optimum(np.asarray(solution.x), terms.params, *values, converged, status, int(solution.steps))
@@ -123,7 +123,7 @@ class Fit:
 
     @property
     def flags(self) -> dict[str, str]:
-        """Why an entry has no standard error, by its label: "boundary", "flat", "indefinite" or "undefined"."""
+        """Why an entry has no standard error, by label: "boundary", "flat", "indefinite" or "undefined"."""
         flags, entries = self._uncertainty.flags, self._setup.target.space.entries()
         return {label: flags[name][index] for label, name, index in entries if flags[name][index]}
 
@@ -200,7 +200,7 @@ class Fit:
         return components.smoothed_components(self._setup, self.params, self.smooth())
 
     def residuals(self) -> Any:
-        """Standardised one-step errors (T, p), NaN where missing or diffuse; a data frame if `y` had labels."""
+        """Standardised one-step errors (T, p), NaN where missing or diffuse; a frame if `y` had labels."""
         labels, residuals = self._setup.labels, np.array(self._filtered.residuals)
         if not labels.labelled:
             return residuals

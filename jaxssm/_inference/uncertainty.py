@@ -62,7 +62,7 @@ def uncertainty_at(setup: Setup, x: np.ndarray, errors: str, defined: bool = Tru
         if errors == "sandwich" and information.root.size:
             scores = np.asarray(compiled(_scores, target)(x), np.float64)
             influence = scores @ information.root @ information.root.T
-            information = information._replace(root=np.linalg.qr(influence, mode="r").T)
+            information = information._replace(root=np.linalg.qr(influence).R.T)
         return to_natural_scale(information, jax.device_get(compiled(jacobians, target.space)(x)))
 
 

@@ -96,7 +96,7 @@ def _rotation(angle: Any) -> Any:
 
 
 def read_seasons(seasonal: Any, harmonics: Any) -> tuple[Season, ...]:
-    """Check the periods and their numbers of harmonics. A frequency belongs to the first period that has it."""
+    """Check the periods and their harmonics. A frequency belongs to the first period that has it."""
     periods = [] if seasonal is None else list(seasonal) if np.ndim(seasonal) else [seasonal]
     counts = list(harmonics) if np.ndim(harmonics) else [harmonics] * len(periods)
     if len(counts) != len(periods) or (harmonics is not None and not periods):
@@ -123,8 +123,8 @@ def read_seasons(seasonal: Any, harmonics: Any) -> tuple[Season, ...]:
         free = tuple(j for j in wanted if round(j / period, 12) not in taken)
         if period in seasons or not free or (dummy and len(free) < len(wanted)):
             raise ValueError(
-                f"The seasonal of period {period} repeats frequencies of another in {periods}, so no data could "
-                "tell them apart. Drop it, or give `harmonics`, which leaves the shared ones out."
+                f"The seasonal of period {period} repeats frequencies of another in {periods}, so no data "
+                "could tell them apart. Drop it, or give `harmonics`, which leaves the shared ones out."
             )
         taken |= {round(j / period, 12) for j in free}
         name = "seasonal" if len(periods) == 1 else f"seasonal_{period:.10g}"

@@ -9,9 +9,9 @@ from jaxtyping import Array, ArrayLike
 
 
 class VariancePrior(eqx.Module):
-    """The law of a variance whose square root is `scale` times the size of a Student t with 4 degrees of freedom."""
+    """The law of a variance whose square root is half Student t, with 4 degrees of freedom and `scale`."""
 
-    scale: np.ndarray = eqx.field(converter=np.asarray)
+    scale: np.ndarray
 
     def log_prob(self, variance: ArrayLike) -> Array:
         ratio = variance / self.scale**2

@@ -38,7 +38,7 @@ def shock_variance(y: np.ndarray, regressors: np.ndarray, lags: Sequence[int]) -
 
 
 def strongest_periods(residuals: np.ndarray, low: float, high: float, avoid: Sequence[float]) -> list[float]:
-    """Up to three peaks of the periodogram strictly between two periods, away from the harmonics of `avoid`."""
+    """Up to three peaks of the periodogram between two periods, away from the harmonics of `avoid`."""
     frequencies = np.linspace(1 / high, 1 / low, min(4 * len(residuals), 2000) + 3)[1:-1]
     size = 8 * len(residuals) + 8
     power = np.interp(
@@ -47,7 +47,7 @@ def strongest_periods(residuals: np.ndarray, low: float, high: float, avoid: Seq
     for period in avoid:
         harmonic = np.maximum(np.round(frequencies * period), 1)
         power[abs(frequencies - harmonic / period) < 1 / max(len(residuals), 1)] = 0
-    periods = []
+    periods: list[float] = []
     while len(periods) < 3 and power.any():
         peak = frequencies[power.argmax()]
         periods.append(float(1 / peak))

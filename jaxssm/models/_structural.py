@@ -28,8 +28,8 @@ class Structural(ReadyModel):
     """One series as level + seasonals + cycle + autoregression + regression + noise.
 
     Args:
-        trend: "level" is a random walk, "linear" adds a slope that is one too, "smooth" has noise in the slope
-            alone, and None leaves the trend out.
+        trend: "level" is a random walk, "linear" adds a slope that is one too, "smooth" has noise in the
+            slope alone, and None leaves the trend out.
         seasonal: a period in steps, or a list of them. A period need not be whole.
         harmonics: how many waves make a trigonometric seasonal; one number, or one for each period. With None
             a whole period gets a dummy seasonal, and any other up to six waves.
@@ -79,7 +79,7 @@ class Structural(ReadyModel):
             loading = jax.tree_util.Partial(_with_regressors, loading[: -len(self._regressor_names)])
         return Model(
             Diffuse(np.zeros(len(diffuse))) if all(diffuse) else Stationary(diffuse),
-            LinearDynamics(matrix, blocks.arrays_for(variances).array(variances)),
+            LinearDynamics(matrix, blocks.arrays_for(variances).array(variances), 0),
             LinearObservation(loading, params["noise_variance"]),
             state_names=[state for part in parts for state in part.states],
         )
@@ -102,7 +102,7 @@ class Structural(ReadyModel):
 
     def parameters(self, data: Observed) -> dict[str, Parameter]:
         variance = self._shock_variance(data)
-        shares = {"noise": 0.3, "level": 0.3, "slope": 0.003 if self.trend == "linear" else 0.03}
+        shares = {"noise": 0.3, "level": 0.1, "slope": 0.01}
         declared = {
             f"{name}_variance": positive(variance * shares[name])
             for name in ("noise", *_TREND_VARIANCES[self.trend])
@@ -129,7 +129,7 @@ class Structural(ReadyModel):
         return starts
 
     def priors(self, data: Observed) -> dict[str, Prior]:
-        prior = VariancePrior(math.sqrt(self._shock_variance(data)))
+        prior = VariancePrior(np.sqrt(self._shock_variance(data)))
         return {name: prior for name in self.parameters(data) if name.endswith("_variance")}
 
     def components(self, params: Mapping[str, Any], data: Observed) -> dict[str, np.ndarray]:
