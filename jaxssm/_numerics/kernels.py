@@ -11,7 +11,7 @@ Setting the environment variable JAXSSM_PLAIN_LOOPS=1 switches all of this off; 
 
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -43,16 +43,18 @@ _LARGEST_SAFE_DOT = 36
 
 
 def fuse(fn: Callable[[], Out]) -> Out:
-    """Call `fn`, with each loop in it that is safe to fuse marked as one kernel."""
-    return rewrite(fn, _mark_if_safe) if _ENABLED else fn()
+    """Call `fn` as one kernel if all of it is safe to fuse, and else with its safe loops as kernels."""
+    return rewrite(lambda: jax.jit(fn)(), _mark_if_safe) if _ENABLED else fn()
 
 
 def _is_safe(eqn: core.JaxprEqn) -> bool:
     name = eqn.primitive.name
     if eqn.effects or not all(str(variable.aval.dtype) in _TYPES for variable in eqn.outvars):
         return False
+    if eqn.primitive is _kernel_p:
+        return True
     if name in LOOPS | CALLS | _WRAPPERS:
-        return all(_is_safe(inner) for body in core.jaxprs_in_params(eqn.params) for inner in body.eqns)
+        return all(map(_is_safe, _inner(eqn)))
     if name in _REDUCTIONS:
         return eqn.invars[0].aval.size < LIBRARY_REDUCTION
     if name == "dot_general":
@@ -61,15 +63,41 @@ def _is_safe(eqn: core.JaxprEqn) -> bool:
 
 
 def _as_kernel(eqn: core.JaxprEqn) -> core.JaxprEqn:
-    return eqn.replace(primitive=_kernel_p, params={**eqn.params, "loop": eqn.primitive})
+    # The prefix keeps the names apart from those that JAX's lowering uses itself.
+    params = {f"its_{name}": value for name, value in eqn.params.items()}
+    return eqn.replace(primitive=_kernel_p, params={**params, "wrapped": eqn.primitive})
+
+
+def _unwrap(params: dict[str, Any]) -> tuple[core.Primitive, dict[str, Any]]:
+    return params["wrapped"], {name[4:]: value for name, value in params.items() if name != "wrapped"}
 
 
 def _mark_if_safe(eqn: core.JaxprEqn) -> core.JaxprEqn | None:
-    return _as_kernel(eqn) if eqn.primitive.name in LOOPS and _is_safe(eqn) else None
+    wanted = eqn.primitive.name in LOOPS or (eqn.primitive.name == "jit" and _holds_loop(eqn))
+    return _as_kernel(eqn) if wanted and _is_safe(eqn) else None
 
 
-def _plain(*args: Any, loop: core.Primitive, **params: Any) -> Any:
-    return loop.bind(*args, **params)
+def _inner(eqn: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
+    return (inner for body in core.jaxprs_in_params(eqn.params) for inner in body.eqns)
+
+
+def _holds_loop(eqn: core.JaxprEqn) -> bool:
+    return any(inner.primitive.name in LOOPS or _holds_loop(inner) for inner in _inner(eqn))
+
+
+def _plain(*args: Any, **params: Any) -> Any:
+    wrapped, params = _unwrap(params)
+    return wrapped.bind(*args, **params)
+
+
+def _shapes(*avals: Any, **params: Any) -> Any:
+    wrapped, params = _unwrap(params)
+    return wrapped.abstract_eval(*avals, **params)
+
+
+def _differentiate(primals: Any, tangents: Any, **params: Any) -> Any:
+    wrapped, params = _unwrap(params)
+    return ad.primitive_jvps[wrapped](primals, tangents, **params)
 
 
 def _annotated(*args: Any, **params: Any) -> Any:
@@ -108,8 +136,8 @@ def _batch(axis: Any, args: Sequence[Any], dims: Sequence[int | None], **params:
 
 def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], core.JaxprEqn | None]:
     *liveness, eqn = rest  # JAX 0.12 also says which inputs are live
-    params = dict(eqn.params)
-    plain = eqn.replace(primitive=params.pop("loop"), params=params)
+    wrapped, params = _unwrap(eqn.params)
+    plain = eqn.replace(primitive=wrapped, params=params)
     if not any(used):
         return [False] * len(eqn.invars), None
     if plain.primitive not in pe.dce_rules:
@@ -121,9 +149,9 @@ def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], core.JaxprEqn | No
 _kernel_p = core.Primitive("jaxssm_kernel")
 _kernel_p.multiple_results = True
 _kernel_p.def_impl(_plain)
-_kernel_p.def_effectful_abstract_eval(lambda *avals, loop, **params: loop.abstract_eval(*avals, **params))
+_kernel_p.def_effectful_abstract_eval(_shapes)
 mlir.register_lowering(_kernel_p, mlir.lower_fun(_plain))
 mlir.register_lowering(_kernel_p, mlir.lower_fun(_annotated), platform="cpu")
-ad.primitive_jvps[_kernel_p] = lambda *args, loop, **params: ad.primitive_jvps[loop](*args, **params)
+ad.primitive_jvps[_kernel_p] = _differentiate
 batching.fancy_primitive_batchers[_kernel_p] = _batch
 pe.dce_rules[_kernel_p] = _prune

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 # XLA's CPU backend hands a reduction of this many elements to a library.
 LIBRARY_REDUCTION = 4096
 _LARGEST_UNROLLED_PRODUCT = 20
+UNROLLED = 4  # an elimination on up to this many variables is written out
 
 
 def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
@@ -121,7 +122,7 @@ def decorrelate(
         cov = cov - outer(slope, column) - outer(column - pivot * slope, slope)
         return (cov, rows - outer(slope, vecmat(here, rows))), None
 
-    (cov, rows), _ = lax.scan(eliminate, (symmetrise(cov), rows), index)
+    (cov, rows), _ = lax.scan(eliminate, (symmetrise(cov), rows), index, unroll=n <= UNROLLED)
     residue = identity_mask(n) & (jnp.abs(cov) <= rounding)
     return cov - lax.stop_gradient(jnp.where(residue, cov, 0)), rows
 
@@ -142,7 +143,7 @@ def root(cov: Array) -> Float[Array, "n n"]:
         column = divide(column, sqrt(pivot, usable), usable & (index >= i))
         return rest - outer(column, column), column
 
-    return lax.scan(eliminate, symmetrise(cov), index)[1].T
+    return lax.scan(eliminate, symmetrise(cov), index, unroll=len(cov) <= UNROLLED)[1].T
 
 
 def colour(cov: Array, noise: Float[Array, "n k"]) -> Float[Array, "n k"]:

@@ -40,7 +40,8 @@ def at_end(belief: Belief, values: Float[Array, "q columns"] | None = None) -> t
     hindsight = Hindsight(jnp.zeros((m, len(weights)), dtype), jnp.zeros((m, m), dtype), None, None)
     if belief.unknowns is None:
         return hindsight, weights
-    _, flat, tilt, bend = belief.unknowns
+    assert belief.unknowns.weight is not None
+    flat, (tilt, bend) = belief.unknowns.flat, belief.unknowns.weight
     values = jnp.where(flat[:, None], 0, jnp.eye(q, q + 1, 1, dtype) if values is None else values)
     xi = jnp.where(flat[:, None], 0, outer(tilt, weights) + values - 0.5 * matmul(bend, values))
     return hindsight._replace(xi=xi, loose=probe(flat, dtype)), weights

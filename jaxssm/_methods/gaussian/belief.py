@@ -17,18 +17,23 @@ from ..._model.base import GaussianStart
 from ..._numerics import linalg
 
 
-class Unknowns(NamedTuple):
-    """The q directions in which the start was flat.
+class Weight(NamedTuple):
+    """The factor exp(tilt'ξ - ξ'bend ξ / 2) on the law of ξ. It is always one, but its derivatives are not zero.
 
     An observation whose loading on the flat directions is zero says nothing about them, but would at nearby
-    parameters. `tilt` and `bend` carry that, as a weight exp(tilt'ξ - ξ'bend ξ / 2): their values are always
-    zero, and their derivatives make those of everything else right.
+    parameters. The weight carries that, so that automatic differentiation is right there too.
     """
+
+    tilt: Float[Array, " q"]
+    bend: Float[Array, "q q"]
+
+
+class Unknowns(NamedTuple):
+    """The q directions in which the start was flat."""
 
     factor: Float[Array, "m q"]
     flat: Bool[Array, " q"]
-    tilt: Float[Array, " q"]
-    bend: Float[Array, "q q"]
+    weight: Weight | None  # None in a run that is never differentiated
 
 
 class Belief(NamedTuple):
@@ -60,8 +65,7 @@ def initial_belief(start: GaussianStart) -> Belief:
     unknowns = Unknowns(
         jnp.asarray(np.eye(len(start.flat), dtype=dtype)[:, start.flat]),
         jnp.ones(q, bool),
-        jnp.zeros(q, dtype),
-        jnp.zeros((q, q), dtype),
+        Weight(jnp.zeros(q, dtype), jnp.zeros((q, q), dtype)),
     )
     return Belief(
         start.mean, linalg.symmetrise(start.cov), jnp.zeros_like(start.mean), unknowns if q else None
@@ -93,18 +97,20 @@ def moments(belief: Belief) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
     """The mean, and the finite part of the covariance."""
     if belief.unknowns is None:
         return belief.mean, belief.cov
-    factor, flat, tilt, bend = belief.unknowns
+    factor, flat, weight = belief.unknowns
     factor = jnp.where(flat, 0, factor)
-    spread = linalg.matmul(factor - linalg.matmul(factor, bend), factor.T)
-    return belief.mean + linalg.matvec(factor, tilt), belief.cov + linalg.symmetrise(spread)
+    if weight is None:
+        return belief.mean, belief.cov + linalg.matmul(factor, factor.T)
+    spread = linalg.matmul(factor - linalg.matmul(factor, weight.bend), factor.T)
+    return belief.mean + linalg.matvec(factor, weight.tilt), belief.cov + linalg.symmetrise(spread)
 
 
 def log_weight(belief: Belief) -> Array | float:
-    """The share of the log-likelihood that `tilt` and `bend` still hold, to second order."""
-    if belief.unknowns is None:
+    """The share of the log-likelihood that the weight still holds, to second order."""
+    if belief.unknowns is None or belief.unknowns.weight is None:
         return 0.0
-    _, flat, tilt, bend = belief.unknowns
-    return 0.5 * jnp.where(flat, 0, tilt**2 - linalg.diagonal(bend)).sum()
+    tilt, bend = belief.unknowns.weight
+    return 0.5 * jnp.where(belief.unknowns.flat, 0, tilt**2 - linalg.diagonal(bend)).sum()
 
 
 def probe(flat: Bool[Array, " q"], dtype: np.dtype) -> Float[Array, " q"]:

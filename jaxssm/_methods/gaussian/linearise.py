@@ -86,4 +86,5 @@ def _solve_right(b: Float[Array, "p m"], root: Float[Array, "m m"]) -> Float[Arr
             linalg.divide(of_b - linalg.matvec(x, of_root), pivot, pivot != 0), index == j
         ), None
 
-    return lax.scan(substitute, jnp.zeros_like(b), (index, b.T, root.T), reverse=True)[0]
+    columns, unroll = (index, b.T, root.T), len(root) <= linalg.UNROLLED
+    return lax.scan(substitute, jnp.zeros_like(b), columns, reverse=True, unroll=unroll)[0]

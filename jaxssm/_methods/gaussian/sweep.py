@@ -109,7 +109,8 @@ def _has_no_fault(model: LinearModel) -> Array:
 def run(model: LinearModel, keep: Keep = lambda *_: None) -> Sweep:
     """Filter every row, and stack what `keep` takes from the belief before it and the outcome of its cells."""
     length, zero = len(model.cells.y), jnp.int32(0)
-    first = forward.begin(model.system())
+    unknowns = model.start.unknowns and model.start.unknowns._replace(weight=None)
+    first = forward.begin(model.system()._replace(start=model.start._replace(unknowns=unknowns)))
 
     def store(step: Callable[[], Any]) -> Any:
         return jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), jax.eval_shape(step))

@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Float
 from ..._numerics import linalg
 from ..._numerics.linalg import divide, dot, matvec, outer, vecmat
 from ..._numerics.status import FIRST_FAILURE, Code, code_if
-from .belief import Belief, Unknowns, raise_peak
+from .belief import Belief, Unknowns, Weight, raise_peak
 
 ROUNDING = 64  # units in the last place, below which a variance is not told from zero
 
@@ -139,7 +139,7 @@ def trusting_update(belief: Belief, cell: Cells) -> tuple[Belief, Outcome]:
 
 def _update_with_unknowns(belief: Belief, cell: Cells) -> tuple[Belief, Outcome]:
     assert belief.unknowns is not None
-    factor, flat, tilt, bend = belief.unknowns
+    factor, flat, weight = belief.unknowns
     z = cell.loading
     v, pz = cell.target - dot(z, belief.mean), vecmat(z, belief.cov)
     f = dot(z, pz) + cell.variance
@@ -164,16 +164,19 @@ def _update_with_unknowns(belief: Belief, cell: Cells) -> tuple[Belief, Outcome]
     terms = jnp.abs(factor) + outer(matvec(jnp.abs(factor), jnp.abs(change.left)), jnp.abs(change.right))
     factor = linalg.drop_residue(change.after(factor) + outer(pz, change.noise), terms * flat)
 
-    bent = matvec(bend, change.shift) * v
     log_density = _log_density(regular | diffuse, jnp.where(diffuse, flat_variance, g), v * v * precision)
-    log_density += dot(tilt - 0.5 * bent, change.shift) * v
-    tilt = change.after((tilt - bent)[None])[0] + w_flat * (v * precision)
-    bend = change.after(change.after(bend).T) + outer(w_flat, w_flat) * precision
+    if weight is not None:
+        bent = matvec(weight.bend, change.shift) * v
+        log_density += dot(weight.tilt - 0.5 * bent, change.shift) * v
+        weight = Weight(
+            change.after((weight.tilt - bent)[None])[0] + w_flat * (v * precision),
+            change.after(change.after(weight.bend).T) + outer(w_flat, w_flat) * precision,
+        )
 
     spread = (jnp.where(flat, 0, factor) ** 2).sum(1)
     peak = raise_peak(belief.peak, linalg.epsilon(v) * spread)
     belief = Belief(
-        belief.mean + gain * v, belief.cov - (half + half.T), peak, Unknowns(factor, flat, tilt, bend)
+        belief.mean + gain * v, belief.cov - (half + half.T), peak, Unknowns(factor, flat, weight)
     )
     log_density = log_density.astype(v.dtype)
     return belief, Outcome(log_density, code, v, precision, f, noise_precision, noise_gain, change, belief)
