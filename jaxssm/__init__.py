@@ -4,19 +4,24 @@ A `Model` says how the data arise, a method such as `Kalman()` says how to compu
 (`filter`, `smooth`, `forecast`, `fit`, ...) work on any pair.
 """
 
-from . import datasets, families, models, plot
+from . import datasets, families, models, plot, proposals
 from ._inference.declare import covariance, fixed, interval, positive, real, stationary_ar
 from ._inference.fitting import fit
 from ._inference.objective import objective
 from ._inference.result import Fit, FitWarning
+from ._methods.feedback import Feedback
 from ._methods.gaussian.approximate import EKF, UKF
 from ._methods.gaussian.kalman import Kalman
+from ._methods.laplace.method import Laplace
+from ._methods.particle.method import Particle
 from ._model.family import FamilyObservation
+from ._model.feedback import FeedbackDynamics
 from ._model.initial import Diffuse, Normal, Stationary
 from ._model.linear import LinearDynamics, LinearObservation, LinearSDE
 from ._model.model import Model
 from ._model.nonlinear import NonlinearDynamics, NonlinearObservation
 from ._model.sde import SDE
+from ._model.simulated import DensityObservation, SimulatedDynamics, SimulatedInitial
 from ._numerics.spline import BSpline
 from ._numerics.status import Status
 from ._verbs import filter, forecast, log_likelihood, sample_states, simulate, smooth, smooth_disturbances
@@ -28,11 +33,15 @@ __all__ = [
     "SDE",
     "UKF",
     "BSpline",
+    "DensityObservation",
     "Diffuse",
     "FamilyObservation",
+    "Feedback",
+    "FeedbackDynamics",
     "Fit",
     "FitWarning",
     "Kalman",
+    "Laplace",
     "LinearDynamics",
     "LinearObservation",
     "LinearSDE",
@@ -40,6 +49,9 @@ __all__ = [
     "NonlinearDynamics",
     "NonlinearObservation",
     "Normal",
+    "Particle",
+    "SimulatedDynamics",
+    "SimulatedInitial",
     "Stationary",
     "Status",
     "covariance",
@@ -55,6 +67,7 @@ __all__ = [
     "objective",
     "plot",
     "positive",
+    "proposals",
     "real",
     "sample_states",
     "simulate",

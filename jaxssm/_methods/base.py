@@ -37,6 +37,10 @@ class AbstractMethod(eqx.Module):
         """Whether the likelihood and the filter need `data.key`."""
         return False
 
+    def for_model(self, model: Model) -> "AbstractMethod":
+        """This method with the defaults that depend on the model filled in. Called on the host."""
+        return self
+
     def check_data(self, model: Model, data: Data) -> None:
         """Refuse data that the model cannot have produced. Called on the host, maybe with tracers."""
 

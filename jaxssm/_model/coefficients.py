@@ -83,6 +83,17 @@ def read_cov(value: Any, name: str) -> Any:
     return cov
 
 
+def has_zero_variance(cov: Any) -> bool:
+    """Whether a covariance is a known constant that leaves some direction without noise."""
+    if isinstance(cov, Function) or is_traced(cov):
+        return False
+    cov = np.asarray(cov, float)
+    variances = np.diagonal(cov) if cov.ndim == 2 else cov
+    if cov.ndim < 2 or (variances <= 0).any():
+        return bool((variances <= 0).any())
+    return bool(np.linalg.matrix_rank(cov / np.sqrt(np.outer(variances, variances))) < len(cov))
+
+
 def read_mask(value: Any, name: str) -> bool | tuple[bool, ...]:
     if is_traced(value):
         raise TypeError(f"{name} must be known before compilation: give Python or NumPy booleans.")

@@ -2,17 +2,19 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._numerics import exponential, linalg
+from .._numerics import exponential, linalg, normal
 from .base import AbstractDynamics, AbstractObservation, Affine
 from .coefficients import (
     Coefficient,
     as_cov,
     as_matrix,
     as_vector,
+    has_zero_variance,
     read_coefficient,
     read_cov,
     shape_of,
@@ -22,6 +24,20 @@ from .coefficients import (
 
 def draw_normal(key: PRNGKeyArray, mean: Array, cov: Array) -> Array:
     return mean + linalg.colour(cov, jax.random.normal(key, (len(mean), 1), mean.dtype))[:, 0]
+
+
+def normal_residual(observation: Any, y: Array, mean: Array) -> Array:
+    """A row's difference from its mean under a Gaussian observation, with zero in the missing cells."""
+    if y.shape != mean.shape:
+        name = type(observation).__name__
+        raise ValueError(f"y must have {len(mean)} columns to match {name}, but has {len(y)}.")
+    return jnp.where(jnp.isnan(y), 0, observation.difference(jnp.where(jnp.isnan(y), mean, y), mean))
+
+
+def normal_log_prob(observation: Any, y: Array, x: Array, t: Array, u: Any) -> Array:
+    x = x.astype(t.dtype)
+    mean, cov = observation.mean_at(x, t, u), observation.cov_at(x, t, u)
+    return normal.log_density(normal_residual(observation, y, mean), cov, ~jnp.isnan(y), jnp.abs(mean))[0]
 
 
 def _draw(key: PRNGKeyArray, step: Affine, x: Array) -> Array:
@@ -107,9 +123,13 @@ class LinearObservation(AbstractObservation):
     matrix: Any
     cov: Any
     offset: Any
+    written_exact: bool = eqx.field(static=True, repr=False)  # still known once `cov` is traced
 
     def __init__(self, matrix: Coefficient, cov: Coefficient, offset: Coefficient = 0):
         self.matrix, self.cov, self.offset = _read("LinearObservation", matrix, cov, offset)
+        # A JAX array may be a parameter's value, which must not change the model's form.
+        from_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(cov))
+        self.written_exact = not from_jax and has_zero_variance(self.cov)
 
     def state_sizes(self, t: Array, u: Any) -> dict[str, int]:
         shape = shape_of(self.matrix, t, u)
@@ -118,6 +138,20 @@ class LinearObservation(AbstractObservation):
     def coefficients(self, t: Array, u: Any, m: int) -> Affine:
         """The coefficients at one time, in their full shapes."""
         return _evaluate(self, t, u, None, m)
+
+    def mean_at(self, x: Array, t: Array, u: Any) -> Array:
+        matrix, offset, _ = self.coefficients(t, u, len(x))
+        return linalg.matvec(matrix, x.astype(matrix.dtype)) + offset
+
+    def cov_at(self, x: Array, t: Array, u: Any) -> Array:
+        return self.coefficients(t, u, len(x)).cov
+
+    def difference(self, a: Array, b: Array) -> Array:
+        return a - b
+
+    def log_prob(self, y: Array, x: Array, t: Array, u: Any) -> Array:
+        """The log density of the observed cells of one row `y` (p,)."""
+        return normal_log_prob(self, y, x, t, u)
 
     def draw(self, key: PRNGKeyArray, x: Array, t: Array, u: Any) -> Array:
         return _draw(key, self.coefficients(t, u, len(x)), x.astype(jnp.result_type(t)))

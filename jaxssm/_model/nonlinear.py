@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .base import AbstractDynamics, AbstractObservation
 from .boundary import with_truncated_roots, without_negative_variances
 from .coefficients import Coefficient, Function, as_cov, read_cov, read_function, value_of
-from .linear import draw_normal
+from .linear import draw_normal, normal_log_prob
 
 Residual = Callable[[Array, Array], Array]
 
@@ -105,6 +105,10 @@ class NonlinearObservation(AbstractObservation):
 
     def difference(self, a: Array, b: Array) -> Array:
         return _difference(self.residual, a, b)
+
+    def log_prob(self, y: Array, x: Array, t: Array, u: Any) -> Array:
+        """The log density of the observed cells of one row `y` (p,)."""
+        return normal_log_prob(self, y, x, t, u)
 
     def draw(self, key: PRNGKeyArray, x: Array, t: Array, u: Any) -> Array:
         return draw_normal(key, self.mean_at(x, t, u), self.cov_at(x, t, u))

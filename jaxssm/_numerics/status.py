@@ -17,6 +17,8 @@ class Code(enum.IntEnum):
     UNIDENTIFIED_STATE = 1
     PRECISION_LOSS = 2
 
+    UNEVEN_WEIGHTS = 10
+
     MAX_STEPS = 20
     STALLED = 21
     STOPPED_SHORT = 22
@@ -27,6 +29,9 @@ class Code(enum.IntEnum):
     IMPOSSIBLE_OBSERVATION = 53
     NEGATIVE_VARIANCE = 54
     TOO_MANY_STEPS = 55
+
+    NO_MODE = 60
+    RANDOM_START = 61
 
     BAD_START = 70
 
@@ -44,6 +49,16 @@ MESSAGES = {
         "A variance fell to the rounding error of an earlier, far larger one, so results may be inaccurate. "
         "Work in float64, and use Diffuse instead of a very wide Normal start."
     ),
+    Code.UNEVEN_WEIGHTS: (
+        "A few paths carry nearly all the importance weight, so results are noisy and biased. Raise `draws`, or "
+        "for a long series use Particle(n, ssm.proposals.Laplace())."
+    ),
+    Code.NO_MODE: (
+        "The states have no mode that Newton's method could find. With a diffuse start there is none if the data "
+        "push a state to infinity, as counts that are all zero do, or a season without a single event. Give "
+        "those states a Normal or Stationary start, or simplify the model."
+    ),
+    Code.RANDOM_START: "FeedbackDynamics needs a known start. Use Normal(mean, cov=0).",
     Code.MAX_STEPS: (
         "The optimiser used up its steps before it converged. Raise `max_steps`, or start nearer the optimum."
     ),
@@ -75,7 +90,8 @@ MESSAGES = {
         "coefficients with `stationary_ar`."
     ),
     Code.IMPOSSIBLE_OBSERVATION: (
-        "An observation has probability zero under the model. Check that value, or allow for more noise."
+        "An observation has probability zero under the model. Check that value, or allow for more noise. "
+        "With Particle it may be only that no particle could explain it: use more, or a guided proposal."
     ),
     Code.TOO_MANY_STEPS: (
         "The times were traced, and need more solver steps than were compiled for. Raise the dynamics' "

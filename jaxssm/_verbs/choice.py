@@ -3,8 +3,11 @@
 from typing import Any
 
 from .._methods.base import AbstractMethod
+from .._methods.feedback import Feedback
 from .._methods.gaussian.approximate import EKF, UKF
 from .._methods.gaussian.kalman import Kalman
+from .._methods.laplace.method import Laplace
+from .._methods.particle.method import Particle
 from .._model.model import Model
 
 
@@ -12,8 +15,11 @@ def _built_in() -> dict[str, AbstractMethod]:
     """The methods as a user would write them, in order of preference."""
     return {
         "Kalman()": Kalman(),
+        "Feedback()": Feedback(),
         "EKF()": EKF(),
         "UKF()": UKF(),
+        "Laplace()": Laplace(),
+        "Particle(1000)": Particle(1000),
     }
 
 
@@ -27,14 +33,14 @@ def choose_method(model: Model, method: Any) -> AbstractMethod:
         raise TypeError(f"method must be a method object such as ssm.Kalman(), but got {method!r}.")
     obstacle = None if method is None else method.obstacle(model)
     if method is not None and obstacle is None:
-        return method
+        return method.for_model(model)
     obstacles = {name: candidate.obstacle(model) for name, candidate in _built_in().items()}
     able = [name for name, reason in obstacles.items() if reason is None]
     if not able:
         reasons = "; ".join(f"{name}: {reason}" for name, reason in obstacles.items())
         raise ValueError(f"No built-in method can serve this model. {reasons}.")
     if method is None:
-        return _built_in()[able[0]]
+        return _built_in()[able[0]].for_model(model)
     raise ValueError(
         f"{name_of(method)} cannot serve this model: {obstacle}. Use method={' or '.join(able)}."
     )

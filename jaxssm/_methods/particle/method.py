@@ -1,0 +1,291 @@
+"""The verbs of the particle filter."""
+
+import copy
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from ..._model.coefficients import Function, as_vector, is_traced, read_constant
+from ..._model.feedback import FeedbackDynamics
+from ..._model.linear import LinearObservation
+from ..._model.model import Model, first_step, state_size
+from ..._model.sde import SDE
+from ..._model.simulated import SimulatedInitial
+from ..._model.transition import has_density, has_normal_steps
+from ..._numerics import draws, linalg
+from ..._numerics.status import Status
+from ..._results import Estimate, Filtered, Forecast, Marginals, Smoothed
+from ..base import AbstractMethod, Data
+from . import summaries
+from .bridges import ResidualBridge
+from .cloud import moments
+from .engine import Engine, Progress, Settings, Swarm
+from .exact import is_exact, pinned_rows
+from .guided import Guided
+from .limits import check_memory
+from .paths import sample_paths
+from .pieces import take
+from .proposal import AbstractProposal, Bootstrap, starts_flat
+from .resampling import SCHEMES
+
+_MOST_PARTICLES = 2**31 - 1
+
+
+class Onward(NamedTuple):
+    own: Progress
+    replicates: Progress | None
+
+
+def _whole(value: Any, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(
+            f"Particle's {name} must be a whole number, known before compilation, but got {value!r}."
+        )
+    if value < least:
+        raise ValueError(f"Particle's {name} must be at least {least}, but got {value}.")
+    return int(value)
+
+
+def _read_bounds(bounds: Any) -> tuple[Any, Any]:
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError(f"Particle's bounds must be a pair (low, high), but got {bounds!r}.")
+    ends = [default if end is None else end for end, default in zip(bounds, (-np.inf, np.inf), strict=True)]
+    if is_traced(ends):
+        return jnp.asarray(ends[0]), jnp.asarray(ends[1])
+    low, high = (np.asarray(end, float) for end in ends)
+    if (low.ndim and high.ndim and low.shape != high.shape) or not (low <= high).all():
+        raise ValueError(f"Particle's bounds must have low <= high for every state, but got {bounds!r}.")
+    return low, high
+
+
+class Particle(AbstractMethod):
+    """The particle filter, for any model that can be simulated. Its likelihood is unbiased, and needs `key=`.
+
+    Args:
+        n: the number of particles.
+        proposal: from `ssm.proposals`. By default the bootstrap, or a bridge where observation is exact.
+        resampling: "systematic", "stratified", "residual" or "multinomial".
+        threshold: resample when the effective sample size is below this share of n: 0 never, 1 always.
+        bounds: (low, high), each None, a number or (m,). A particle that leaves them gets the weight zero.
+        jitter: a number or (m,), the standard deviation of noise added to the state on leaving each row. It
+            keeps the particles of deterministic dynamics apart.
+        history: whether `filter` keeps the particles, as `.draws` (n, T, m), and takes intervals from them.
+        replicates: how many more runs `filter` makes to give `.info["standard_error"]`, the Monte Carlo
+            standard deviation of its log-likelihood.
+
+    `filter(...).info` has for each step the effective sample size `ess`, the weights' coefficient of variation
+    `cv`, and the number of particles `lost` to NaN or overflow.
+
+    >>> model = ssm.Model(ssm.Normal(0.0, 1.0), ssm.LinearDynamics(1.0, 0.5), ssm.LinearObservation(1.0, 2.0))
+    >>> ssm.filter(model, [1.0, 2.0, 4.0], method=ssm.Particle(100), key=jax.random.key(0)).info["ess"].shape
+    (3,)
+    """
+
+    n: int = eqx.field(static=True)
+    proposal: AbstractProposal | None
+    resampling: str = eqx.field(static=True)
+    threshold: float = eqx.field(static=True)
+    bounds: Any
+    jitter: Any
+    history: bool = eqx.field(static=True)
+    replicates: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        n: int,
+        proposal: AbstractProposal | None = None,
+        *,
+        resampling: str = "systematic",
+        threshold: float = 0.5,
+        bounds: tuple[Any, Any] | None = None,
+        jitter: ArrayLike | list | None = None,
+        history: bool = False,
+        replicates: int = 0,
+    ):
+        if proposal is not None and not isinstance(proposal, AbstractProposal):
+            raise TypeError(f"proposal must be such as ssm.proposals.Guided(), but got {proposal!r}.")
+        if not isinstance(resampling, str) or resampling not in SCHEMES:
+            raise ValueError(f"resampling must be one of {tuple(SCHEMES)}, but got {resampling!r}.")
+        if not isinstance(threshold, int | float | np.number) or not 0 <= threshold <= 1:
+            raise ValueError(f"threshold must be a share of n, from 0 to 1, but got {threshold!r}.")
+        self.n, self.proposal, self.resampling = _whole(n, "n", 1), proposal, resampling
+        self.threshold, self.history = float(threshold), bool(history)
+        self.replicates = _whole(replicates, "replicates", 0)
+        self.bounds = None if bounds is None else _read_bounds(bounds)
+        self.jitter = None if jitter is None else read_constant(jitter, "Particle's jitter", 1)
+        if jitter is not None and not is_traced(jitter) and (np.asarray(jitter) < 0).any():
+            raise ValueError(f"Particle's jitter is a standard deviation and cannot be negative: {jitter!r}.")
+
+    @property
+    def is_random(self) -> bool:
+        return True
+
+    def replace(self, **fields: Any) -> "Particle":
+        """A copy with some fields changed. They are not checked, and may hold traced values."""
+        changed = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(changed, name, value)
+        return changed
+
+    def for_model(self, model: Model) -> "Particle":
+        if self.proposal is not None:
+            return self
+        observation = model.observation
+        # A covariance that is a function may be zero at any time.
+        maybe_exact = isinstance(observation, LinearObservation) and isinstance(observation.cov, Function)
+        if not (is_exact(observation) or maybe_exact) or not has_normal_steps(model.dynamics):
+            return self.replace(proposal=Bootstrap())
+        return self.replace(proposal=ResidualBridge() if isinstance(model.dynamics, SDE) else Guided())
+
+    def _proposal(self, model: Model) -> AbstractProposal:
+        proposal = self.for_model(model).proposal
+        assert proposal is not None
+        return proposal
+
+    def obstacle(self, model: Model) -> str | None:
+        proposal, observation = self._proposal(model), model.observation
+        name = type(proposal).__name__
+        if isinstance(model.dynamics, FeedbackDynamics):
+            return "it needs a state that moves by itself, and FeedbackDynamics moves by the observations"
+        if not hasattr(observation, "log_prob"):
+            return (
+                f"it needs the density of the observation, which {type(observation).__name__} does not give"
+            )
+        if starts_flat(model) and not proposal.supplies_start:
+            return "a diffuse start has no law to draw particles from, so it needs Normal or SimulatedInitial"
+        if (obstacle := proposal.obstacle(model)) is not None:
+            return f"the proposal {name} {obstacle.removeprefix('it ')}"
+        # Simulated states may be discrete, and can then equal an exact observation.
+        continuous = has_normal_steps(model.dynamics) or isinstance(model.dynamics, SDE)
+        if continuous and is_exact(observation) and not proposal.weighs_observation(model):
+            return (
+                f"the proposal {name} would never hit an observation without error, which needs a bridge or "
+                "Guided, a LinearObservation and Gaussian steps"
+            )
+        return None
+
+    def check_data(self, model: Model, data: Data) -> None:
+        if hasattr(model.observation, "check_data"):
+            model.observation.check_data(data.y, data.steps)
+
+    def _check_size(self, model: Model, data: Data, rows: int, what: str, paths: int = 0) -> None:
+        """Refuse a run that keeps `rows` copies of the cloud, and maybe `paths`, if that cannot fit."""
+        m, (steps, p) = state_size(model, data.steps), data.y.shape
+        numbers = self.n * (4 * (m + 2) + p + rows * (m + 1)) + paths * steps * m
+        advice = "Use fewer particles." + (
+            " The likelihood and the filter's moments keep none." if rows else ""
+        )
+        needed = numbers * data.y.dtype.itemsize
+        check_memory(needed, f"{what} with {self.n:,} particles and {steps:,} steps", advice)
+        if self.n > _MOST_PARTICLES:
+            raise ValueError(f"Particle's n must be at most {_MOST_PARTICLES:,}, but got {self.n:,}.")
+
+    def engine(self, model: Model, data: Data, swarm: Swarm | None = None) -> Engine:
+        """The filter on one series, for use inside compiled code."""
+        self._check_size(model, data, 0, "Filtering")
+        m, dtype = state_size(model, data.steps), data.y.dtype
+        vector = lambda value, name: as_vector(jnp.asarray(value, dtype), m, f"Particle's {name}")
+        bounds = self.bounds and tuple(vector(end, "bounds") for end in self.bounds)
+        jitter = None if self.jitter is None else vector(self.jitter, "jitter")
+        settings = Settings(self.n, self._proposal(model), self.resampling, self.threshold, bounds, jitter)
+        return Engine(settings, model, data, swarm)
+
+    def log_likelihood(self, model: Model, data: Data) -> tuple[Array, Status]:
+        return self.engine(model, data).run()[0].outcome
+
+    def filter(self, model: Model, data: Data, carry: Onward | None = None) -> tuple[Filtered, Onward]:
+        self._check_size(model, data, len(data.y) * self.history, "Keeping the history")
+        engine, (own, others) = self.engine(model, data), carry or (None, None)
+        keep = functools.partial(summaries.filter_row, model, self.history)
+        own, account, (states, predicted, sample) = engine.run(own, keep, prior=True)
+        total, status = own.outcome
+        info = {"ess": account.ess, "cv": account.cv, "lost": account.lost}
+        if self.replicates:
+            rerun = lambda run: self.engine(model, data._replace(key=run[0])).run(run[1])[0]
+            others = lax.map(rerun, (jax.random.split(engine.key(7), self.replicates), others))
+            error = jnp.append(others.total, own.total).std(ddof=1)
+            info["standard_error"] = jnp.where(jnp.isnan(error), jnp.inf, error)
+        failed = status.failed & (own.steps - jnp.arange(len(data.y), 0, -1) >= status.step)
+        variance = predicted.signal + predicted.noise
+        result = Filtered(
+            *_unless(failed, states),
+            total,
+            status,
+            jnp.where(failed, -jnp.inf, account.term),
+            Marginals(predicted.mean, variance),
+            jnp.where(variance > 0, (data.y - predicted.mean) / linalg.sqrt(variance, variance > 0), jnp.nan),
+            jnp.int32(0),
+            info,
+            draws=None if sample is None else sample.swapaxes(0, 1),
+        )
+        return result, Onward(own, others)
+
+    def forecast(self, model: Model, future: Data, carry: Onward) -> Forecast:
+        self._check_size(model, future, 2 * len(future.y), "Forecasting")
+        keep = functools.partial(summaries.forecast_row, model)
+        end, _, (of_y, y, of_x, x) = (
+            self.replace(proposal=Bootstrap()).engine(model, future).run(carry.own, keep)
+        )
+        status = end.outcome[1]
+        of_y, y, of_x = _unless(status.failed, (of_y, y, of_x))
+        return Forecast(*of_y, Estimate(*of_x, draws=x.swapaxes(0, 1)), status, draws=y.swapaxes(0, 1))
+
+    def smooth(self, model: Model, data: Data) -> Smoothed:
+        self._check_size(model, data, 2 * len(data.y), "Smoothing", self.n)
+        engine, weights = self.engine(model, data), jnp.full(self.n, 1 / self.n, data.y.dtype)
+        end, paths, info = sample_paths(engine, self.n)
+
+        def row(row: Any) -> tuple[Any, summaries.Spread]:
+            key, x, *when = row
+            return moments(x, weights), summaries.spread(model, key, x, weights, *when)
+
+        keys = jax.random.split(engine.key(7), len(paths))
+        states, fitted = lax.map(row, (keys, paths, data.y, data.steps.times, data.steps.inputs))
+        total, status = end.outcome
+        states, fitted = _unless(status.failed, (states, Marginals(fitted.mean, fitted.signal)))
+        return Smoothed(*states, total, status, fitted, info, draws=paths.swapaxes(0, 1))
+
+    def sample_states(self, model: Model, data: Data, n: int) -> tuple[Array, Status]:
+        self._check_size(model, data, 2 * len(data.y), f"Drawing {n:,} paths", n)
+        end, paths, _ = sample_paths(self.engine(model, data), n)
+        return paths.swapaxes(0, 1), end.outcome[1]
+
+    def gradient_kind(self, model: Model, data: Data) -> str:
+        """What the likelihood's gradient is good for. Called on the host, with concrete values.
+
+        "smooth": for a fixed key the estimate is a smooth function, and this is its gradient. "score": the
+        estimate jumps, but the gradient estimates the score. "none": there is no gradient, or a biased one.
+        """
+        proposal, dynamics, initial = self._proposal(model), model.dynamics, model.initial
+        (t, u), m = jax.tree.map(jnp.asarray, first_step(data.steps)), state_size(model, data.steps)
+        start = lambda key: initial.draw(key, dynamics, m, t, u)
+        x = jnp.zeros(m, jax.eval_shape(start, jax.random.key(0)).dtype)
+        start_jumps = isinstance(initial, SimulatedInitial) and draws.has_jumps(start)
+        move_jumps = not has_normal_steps(dynamics) and draws.has_jumps(
+            lambda key: dynamics.draw(key, x, t, t, u)
+        )
+        no_density = (start_jumps and initial.density is None) or (move_jumps and not has_density(dynamics))  # type: ignore[attr-defined]
+        if no_density or self.bounds is not None:
+            return "none"
+        if start_jumps or move_jumps or not proposal.draws_smoothly:
+            return "score"
+        if self.threshold == 0:
+            return "smooth"
+        pinned = pinned_rows(model, data) if proposal.weighs_observation(model) else None
+        if pinned is None or not (pinned | np.isnan(data.y).all(1))[:-1].all():
+            return "score"
+        pieces = lambda: self.engine(model, data).pieces
+        twist = jax.eval_shape(lambda: proposal.look_ahead(model, x, take(pieces(), 0), pieces()))
+        return "smooth" if twist is None else "score"
+
+
+def _unless(failed: Array, tree: Any) -> Any:
+    """NaN in the rows, or the whole, of each array where the filter has failed."""
+    hide = lambda x: jnp.where(failed.reshape(failed.shape + (1,) * (x.ndim - failed.ndim)), jnp.nan, x)
+    return jax.tree.map(hide, tree)

@@ -1,0 +1,147 @@
+"""What the engine asks of a proposal, and the plainest answer."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._model.initial import AbstractGaussianInitial, Diffuse, Stationary
+from ..._model.model import Model
+from ..._model.simulated import SimulatedInitial
+from ..._model.transition import NormalStep, has_density, has_normal_steps, log_transition, normal_step
+from ..._numerics import draws
+from ..base import Data
+from .pieces import Piece
+
+
+class Noise(NamedTuple):
+    """One particle's randomness for one move. The two are independent, and what goes unused costs nothing."""
+
+    key: PRNGKeyArray
+    normal: Float[
+        Array, " k"
+    ]  # standard normal: one for each state, or each noise of an SDE if they are more
+
+
+class AbstractProposal(eqx.Module):
+    """How particles move. Subclass it with `move`; the other hooks are optional.
+
+    The hooks are written for one particle `x` (m,). They get a `piece`, one move of the state, with the fields
+    `t`, `dt` and `u` as the dynamics take them; the `y` (p,), `time` and number `step` of the row that it leads
+    to; the time `remaining` until then; `observes`, true if the piece ends there; and `plan` and `memory`.
+    `noise` has a `key`, and standard `normal` draws, at least (m,).
+
+    >>> class Wide(ssm.proposals.AbstractProposal):  # for x' = x + N(0, 1)
+    ...     def move(self, model, x, piece, noise):
+    ...         z, log_pdf = 2 * noise.normal, jax.scipy.stats.norm.logpdf
+    ...         return x + z, (log_pdf(z) - log_pdf(z, scale=2)).sum()
+    """
+
+    @abc.abstractmethod
+    def move(self, model: Model, x: Array, piece: Piece, noise: Noise) -> tuple[Array, Array]:
+        """The next state, and the log of its density under the dynamics over that under the proposal.
+
+        Called only where `piece.dt` is positive. The engine adds the log density of the observation.
+        """
+
+    def obstacle(self, model: Model) -> str | None:
+        """Why this proposal cannot serve the model, as a clause such as "it needs ...", or None if it can."""
+        return None
+
+    def prepare(self, model: Model, data: Data, pieces: Piece) -> Any:
+        """Arrays with a row for each of the stacked `pieces`, made once. Each row comes back as `piece.plan`."""
+        return None
+
+    @property
+    def supplies_start(self) -> bool:
+        """Whether `start` can serve an initial law that is flat."""
+        return False
+
+    def start(self, model: Model, m: int, piece: Piece, noise: Noise) -> tuple[Array, Array]:
+        """The initial state (m,) and its log weight, as in `move`. `piece` is the first, and is still to come."""
+        initial = model.initial
+        if isinstance(initial, AbstractGaussianInitial):
+            law = initial.law(model.dynamics, m, piece.time, piece.u)
+            return NormalStep.of(law.mean, law.cov).at(noise.normal), jnp.zeros_like(piece.t)
+        known = isinstance(initial, SimulatedInitial) and initial.density is not None
+        draw = lambda key: initial.draw(key, model.dynamics, m, piece.time, piece.u)
+        density = (lambda x: initial.log_prob(x, piece.t)) if known else None  # type: ignore[attr-defined]
+        return _simulate(draw, density, noise.key, piece, type(initial).__name__)
+
+    def look_ahead(self, model: Model, x: Array, piece: Piece, pieces: Piece) -> Float[Array, ""] | None:
+        """The log of how well the data to come suit `x`, before the first piece of a gap; or None.
+
+        Resampling goes by the weights times this, and is corrected for it.
+        """
+        return None
+
+    @property
+    def caution(self) -> float:
+        """The share of resampling that ignores the look-ahead. It bounds the weights if that is too sharp."""
+        return 0.0
+
+    def weighs_observation(self, model: Model) -> bool:
+        """Whether the log weight already holds the observation's density, as it must where that is exact.
+
+        `move` then adds it where `piece.observes`, and `start` where `piece.dt` is zero.
+        """
+        return False
+
+    @property
+    def draws_smoothly(self) -> bool:
+        """Whether, for fixed noise and a model that allows it, a move is differentiable in the parameters."""
+        return True
+
+    def depart(self, model: Model, x: Array, piece: Piece, pieces: Piece) -> Any:
+        """Arrays to remember on leaving an observation, which come back as `piece.memory`."""
+        return None
+
+    def remember(self, model: Model, piece: Piece) -> Any:
+        """The memory for the piece after this one."""
+        return piece.memory
+
+
+class Bootstrap(AbstractProposal):
+    """Move by the dynamics, blind to the data. It serves any model whose observations have a density.
+
+    >>> method = ssm.Particle(1000, ssm.proposals.Bootstrap())
+    """
+
+    def move(self, model: Model, x: Array, piece: Piece, noise: Noise) -> tuple[Array, Array]:
+        dynamics, when = model.dynamics, (piece.t, piece.dt, piece.u)
+        if has_normal_steps(dynamics):
+            return normal_step(dynamics, x, *when).at(noise.normal), jnp.zeros_like(piece.t)
+        draw = lambda key: dynamics.draw(key, x, *when).astype(x.dtype)
+        density = (lambda new: log_transition(dynamics, new, x, *when)[0]) if has_density(dynamics) else None
+        return _simulate(draw, density, noise.key, piece, type(dynamics).__name__)
+
+
+def _simulate(
+    draw: Callable[[PRNGKeyArray], Array],
+    density: Callable[[Array], Array] | None,
+    key: PRNGKeyArray,
+    piece: Piece,
+    name: str,
+) -> tuple[Array, Array]:
+    """A draw, and a log weight of zero. The draw carries the derivative if it can, and else the weight does."""
+    if not draws.has_jumps(draw):
+        return draw(key), jnp.zeros_like(piece.t)
+    if density is not None:
+        x = draws.held_fixed(lambda: draw(key))
+        return x, draws.only_slope(density(x))
+    why = (
+        f"The likelihood has no gradient, since {name}'s sample compares or rounds random numbers, as discrete "
+        "draws do. Give it a log_prob, or fit without gradients. If it only clips, write that with jnp.maximum."
+    )
+    return draws.without_derivative(lambda: draw(key), why), jnp.zeros_like(piece.t)
+
+
+def starts_flat(model: Model) -> bool:
+    initial = model.initial
+    mask = (
+        initial.where if isinstance(initial, Diffuse) else isinstance(initial, Stationary) and initial.diffuse
+    )
+    return any(mask) if isinstance(mask, tuple) else mask

@@ -1,0 +1,178 @@
+"""Parts given by a simulator or a density, for models with no Gaussian form."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .base import AbstractDynamics, AbstractInitial, AbstractObservation
+from .coefficients import Function, read_function
+from .grid import read_accumulators, read_max_steps, read_step
+
+
+def _optional(fn: Any, name: str) -> Function | None:
+    return None if fn is None else read_function(fn, name)
+
+
+def as_state(value: Any, t: Array, size: int | None, name: str) -> Array:
+    """A simulator's result as a vector: of integers, or else in the precision of `t`."""
+    x = jnp.atleast_1d(jnp.asarray(value))
+    if x.shape != (size or len(x),):
+        raise ValueError(f"{name} must return shape ({size or 'm'},), but returned shape {x.shape}.")
+    if x.dtype == bool:
+        return x.astype(int)
+    return x if jnp.issubdtype(x.dtype, jnp.integer) else x.astype(t.dtype)
+
+
+def as_log_density(value: Any, t: Array, name: str) -> Float[Array, ""]:
+    """One number, from a density that may come as independent terms."""
+    value = jnp.asarray(value).astype(t.dtype)
+    if value.ndim > 1:
+        raise ValueError(
+            f"{name} must return a number or a vector of terms, but returned shape {value.shape}."
+        )
+    return value.sum()
+
+
+class SimulatedDynamics(AbstractDynamics):
+    """A state that moves by any simulator. It may hold integers.
+
+    Args:
+        sample: `sample(key, x, t, dt, u)` returns the next state (m,).
+        log_prob: `log_prob(x_next, x, t, dt, u)`, the log density or mass of that move. It brings backward
+            simulation, guided proposals, and a gradient where the draws are discrete.
+        dt: the largest step of a model in continuous time. Each gap is cut into equal steps no longer than
+            this, and `t` is the time at which a step starts. Without it time is discrete: `sample` is called
+            once for each row, with that row's time as `t`.
+        accumulators: the indices of states that restart from zero after every row of the data, missing or not.
+        max_steps: the number of steps to compile for when the times are traced.
+
+    >>> deaths = ssm.SimulatedDynamics(
+    ...     lambda key, x, t, dt, u: jax.random.binomial(key, x, jnp.exp(-0.3 * dt)), dt=0.25
+    ... )
+    """
+
+    sample: Function
+    density: Function | None
+    dt: float | None = eqx.field(static=True)
+    accumulators: tuple[int, ...] = eqx.field(static=True)
+    max_steps: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        sample: Callable[..., Any],
+        log_prob: Callable[..., Any] | None = None,
+        *,
+        dt: float | None = None,
+        accumulators: Sequence[int] = (),
+        max_steps: int | None = None,
+    ):
+        self.sample = read_function(sample, "SimulatedDynamics's sample")
+        self.density = _optional(log_prob, "SimulatedDynamics's log_prob")
+        self.dt, self.max_steps = None if dt is None else read_step(dt), read_max_steps(max_steps)
+        self.accumulators = read_accumulators(accumulators)
+        if self.accumulators and dt is None:
+            raise ValueError("accumulators need a dt. In discrete time, let `sample` restart them itself.")
+
+    @property
+    def continuous(self) -> bool:
+        return self.dt is not None
+
+    @property
+    def largest_step(self) -> float | None:
+        return self.dt
+
+    @property
+    def step_budget(self) -> int | None:
+        return self.max_steps
+
+    @property
+    def accumulator_indices(self) -> tuple[int, ...]:
+        return self.accumulators
+
+    def draw(self, key: PRNGKeyArray, x: Array, t: Array, dt: Array, u: Any) -> Array:
+        return as_state(self.sample(key, x, t, dt, u), t, len(x), "SimulatedDynamics's sample")
+
+    def log_prob(self, x_next: Array, x: Array, t: Array, dt: Array, u: Any) -> Float[Array, ""]:
+        assert self.density is not None
+        return as_log_density(self.density(x_next, x, t, dt, u), t, "SimulatedDynamics's log_prob")
+
+
+class SimulatedInitial(AbstractInitial):
+    """A start drawn by `sample(key)`, which returns (m,), with the log density or mass `log_prob(x)` if known.
+
+    Integers stay integers if the dynamics are simulated and return integers too.
+
+    >>> one_case = ssm.SimulatedInitial(lambda key: jnp.array([762, 1, 0]))
+    """
+
+    sample: Function
+    density: Function | None
+
+    def __init__(self, sample: Callable[..., Any], log_prob: Callable[..., Any] | None = None):
+        self.sample = read_function(sample, "SimulatedInitial's sample")
+        self.density = _optional(log_prob, "SimulatedInitial's log_prob")
+
+    def state_sizes(self, t: Array, u: Any) -> dict[str, int]:
+        drawn = jax.eval_shape(lambda: self._raw(jax.random.key(0), jnp.asarray(t)))
+        return {"SimulatedInitial's sample": len(drawn)}
+
+    def _raw(self, key: PRNGKeyArray, t: Array) -> Array:
+        return as_state(self.sample(key), t, None, "SimulatedInitial's sample")
+
+    def draw(self, key: PRNGKeyArray, dynamics: AbstractDynamics, m: int, t: Array, u: Any) -> Array:
+        x = self._raw(key, t)
+        if not isinstance(dynamics, SimulatedDynamics):
+            return x.astype(t.dtype)
+        # The state takes the type that the dynamics return, so that no move is ever truncated.
+        return x.astype(
+            jnp.promote_types(x.dtype, jax.eval_shape(lambda: dynamics.draw(key, x, t, t, u)).dtype)
+        )
+
+    def log_prob(self, x: Array, t: Array) -> Float[Array, ""]:
+        assert self.density is not None
+        return as_log_density(self.density(x), t, "SimulatedInitial's log_prob")
+
+
+class DensityObservation(AbstractObservation):
+    """An observation with any log density or mass `log_prob(y, x, t, u)`, where `y` is a row (p,).
+
+    If `log_prob` returns a term for each series, (p,), those of missing cells are dropped. If it returns one
+    number, a row that is partly missing reaches it with its NaNs. A wholly missing row always counts for
+    nothing. `sample(key, x, t, u)` returns (p,), and is needed to simulate and to predict observations.
+
+    >>> counts = ssm.DensityObservation(
+    ...     lambda y, x, t, u: jax.scipy.stats.poisson.logpmf(y, 0.9 * x[0]),
+    ...     lambda key, x, t, u: jax.random.poisson(key, 0.9 * x[0]),
+    ... )
+    """
+
+    density: Function
+    sample: Function | None
+
+    def __init__(self, log_prob: Callable[..., Any], sample: Callable[..., Any] | None = None):
+        self.density = read_function(log_prob, "DensityObservation's log_prob")
+        self.sample = _optional(sample, "DensityObservation's sample")
+
+    def log_prob(self, y: Array, x: Array, t: Array, u: Any) -> Float[Array, ""]:
+        """The log density of the observed cells of one row `y` (p,)."""
+        terms = lambda y: jnp.asarray(self.density(y, x, t, u)).astype(t.dtype)
+        shape, missing = jax.eval_shape(terms, y).shape, jnp.isnan(y)
+        if shape == y.shape:
+            return jnp.where(missing, 0, terms(jnp.where(missing, 1, y))).sum()
+        if shape not in ((), (1,)):
+            raise ValueError(
+                f"DensityObservation's log_prob must return one number, or one for each of the {len(y)} "
+                f"series, but returned shape {shape}."
+            )
+        return jnp.where(missing.all(), 0, terms(jnp.where(missing.all(), 1, y)).sum())
+
+    def draw(self, key: PRNGKeyArray, x: Array, t: Array, u: Any) -> Array:
+        if self.sample is None:
+            raise ValueError(
+                "To simulate or forecast observations, give DensityObservation a `sample` function."
+            )
+        return as_state(self.sample(key, x, t, u), t, None, "DensityObservation's sample").astype(t.dtype)

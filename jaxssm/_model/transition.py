@@ -1,0 +1,72 @@
+"""The law of one move of any dynamics, as far as it is known. Arguments are those of `draw`."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._numerics import exponential, linalg, normal
+from .base import AbstractDynamics
+from .linear import AbstractLinearDynamics
+from .nonlinear import NonlinearDynamics
+from .sde import SDE
+from .simulated import SimulatedDynamics
+
+
+class NormalStep(NamedTuple):
+    """mean + factor z, for a standard normal z. A vector `factor` is a diagonal."""
+
+    mean: Float[Array, " m"]
+    factor: Array
+
+    @staticmethod
+    def of(mean: Array, cov: Array) -> "NormalStep":
+        factor = linalg.sqrt(cov, cov != 0) if cov.ndim == 1 else linalg.root(cov)
+        return NormalStep(jnp.where(linalg.is_covariance(cov), mean, jnp.nan), factor)
+
+    @property
+    def cov(self) -> Array:
+        return self.factor**2 if self.factor.ndim == 1 else linalg.matmul(self.factor, self.factor.T)
+
+    def at(self, z: Array) -> Float[Array, " m"]:
+        """The state for the noise `z`, of which any surplus is ignored."""
+        z = z[: self.factor.shape[-1]]
+        return self.mean + (self.factor * z if self.factor.ndim == 1 else linalg.matvec(self.factor, z))
+
+
+def has_normal_steps(dynamics: AbstractDynamics) -> bool:
+    if isinstance(dynamics, SDE):
+        return dynamics.noiseless or dynamics.scheme == "euler"
+    return isinstance(dynamics, AbstractLinearDynamics | NonlinearDynamics)
+
+
+def has_density(dynamics: AbstractDynamics) -> bool:
+    return has_normal_steps(dynamics) or (
+        isinstance(dynamics, SimulatedDynamics) and dynamics.density is not None
+    )
+
+
+def normal_step(dynamics: AbstractDynamics, x: Array, t: Array, dt: Array, u: Any) -> NormalStep:
+    if isinstance(dynamics, SDE):
+        if dynamics.noiseless:
+            return NormalStep(dynamics.flow(x, t, dt, u), jnp.zeros_like(x))
+        return NormalStep(x + dt * dynamics.drift_at(x, t, u), jnp.sqrt(dt) * dynamics.diffusion_at(x, t, u))
+    if isinstance(dynamics, NonlinearDynamics):
+        return NormalStep.of(dynamics.mean_at(x, t, u), dynamics.cov_at(x, t, u))
+    assert isinstance(dynamics, AbstractLinearDynamics)
+    if dynamics.continuous:
+        matrix, offset, cov = exponential.discretise_one(*dynamics.coefficients(t + dt / 2, u, len(x)), dt)
+    else:
+        matrix, offset, cov = dynamics.coefficients(t, u, len(x))
+    return NormalStep.of(linalg.matvec(matrix, x) + offset, cov)
+
+
+def log_transition(
+    dynamics: AbstractDynamics, x_next: Array, x: Array, t: Array, dt: Array, u: Any
+) -> tuple[Float[Array, ""], Array]:
+    """The log density of a move, and the dimension of its support. Only like dimensions compare."""
+    if isinstance(dynamics, SimulatedDynamics):
+        return dynamics.log_prob(x_next, x, t, dt, u), jnp.asarray(len(x))
+    step = normal_step(dynamics, x, t, dt, u)
+    scale = jnp.abs(x_next) + jnp.abs(step.mean)
+    return normal.log_density(x_next - step.mean, step.cov, jnp.ones(len(x), bool), scale)
