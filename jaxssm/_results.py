@@ -1,6 +1,5 @@
 """What the verbs return. Results are pytrees, so they come out of `jit` and `vmap` whole."""
 
-import dataclasses
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -10,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ._data import Labels
+from ._numerics.modules import altered
 from ._numerics.status import Status
 
 if TYPE_CHECKING:
@@ -44,10 +44,9 @@ class AbstractResult(eqx.Module):
 
 def with_labels(result: Result, labels: Labels, state_names: tuple | None) -> Result:
     """The result, and the results inside it, with names for their rows and columns."""
-    parts = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
-    inner = {name: part for name, part in parts.items() if isinstance(part, AbstractResult)}
+    inner = {name: part for name, part in vars(result).items() if isinstance(part, AbstractResult)}
     inner = {name: with_labels(part, labels, state_names) for name, part in inner.items()}
-    return dataclasses.replace(result, **inner, _labels=labels, _state_names=state_names)
+    return altered(result, **inner, _labels=labels, _state_names=state_names)
 
 
 class AbstractEstimate(AbstractResult):

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from .._numerics import sparse
+
 Coefficient = ArrayLike | list | tuple | Callable[..., Any]
 
 
@@ -29,6 +31,21 @@ class Function(eqx.Module):
             rest if array is None else array for array, rest in zip(self.arrays, self.rest, strict=True)
         ]
         return jax.tree.unflatten(self.structure, leaves)(*args)
+
+
+class Patterned(eqx.Module):
+    """A constant matrix that is zero outside `pattern` whatever the parameters, which the filter exploits."""
+
+    values: Any
+    pattern: sparse.Pattern = eqx.field(static=True)
+
+
+def with_pattern(matrix: Any, nonzero: np.ndarray | None = None) -> Any:
+    """The matrix with its pattern, if that is worth using. A traced matrix needs `nonzero` to have one."""
+    if nonzero is None and (isinstance(matrix, Function | Patterned) or is_traced(matrix)):
+        return matrix
+    pattern = sparse.pattern_of(np.asarray(matrix) != 0 if nonzero is None else nonzero)
+    return matrix if pattern is None else Patterned(matrix, pattern)
 
 
 def read_function(value: Any, name: str) -> Function:
@@ -69,6 +86,8 @@ def read_constant(value: Any, name: str, max_ndim: int) -> Any:
 
 
 def read_coefficient(value: Any, name: str, max_ndim: int) -> Any:
+    if isinstance(value, Patterned):
+        return Patterned(read_constant(value.values, name, max_ndim), value.pattern)
     return read_function(value, name) if callable(value) else read_constant(value, name, max_ndim)
 
 
@@ -143,14 +162,18 @@ def _check_cov(cov: np.ndarray, name: str) -> None:
 
 def value_of(coefficient: Any, *args: Any) -> Array:
     """A coefficient's value at `(t, u)` or `(x, t, u)`, in the floating type of the time `t`."""
-    value = coefficient(*args) if isinstance(coefficient, Function) else coefficient
+    value = coefficient(*args) if isinstance(coefficient, Function) else _values(coefficient)
     return jnp.asarray(value).astype(args[-2].dtype)
 
 
 def shape_of(coefficient: Any, *args: Any) -> tuple[int, ...]:
     if isinstance(coefficient, Function):
         return jax.eval_shape(lambda: value_of(coefficient, *args)).shape
-    return np.shape(coefficient)
+    return np.shape(_values(coefficient))
+
+
+def _values(constant: Any) -> Any:
+    return constant.values if isinstance(constant, Patterned) else constant
 
 
 def as_vector(value: Array, size: int, name: str) -> Array:

@@ -1,5 +1,6 @@
 """Which method serves a model."""
 
+import functools
 from typing import Any
 
 from .._methods.base import AbstractMethod
@@ -11,6 +12,7 @@ from .._methods.particle.method import Particle
 from .._model.model import Model
 
 
+@functools.cache
 def _built_in() -> dict[str, AbstractMethod]:
     """The methods as a user would write them, in order of preference."""
     return {
@@ -31,16 +33,14 @@ def choose_method(model: Model, method: Any) -> AbstractMethod:
     """The given method, once checked against the model, or else the first that applies."""
     if method is not None and not isinstance(method, AbstractMethod):
         raise TypeError(f"method must be a method object such as ssm.Kalman(), but got {method!r}.")
-    obstacle = None if method is None else method.obstacle(model)
-    if method is not None and obstacle is None:
-        return method.for_model(model)
+    for candidate in _built_in().values() if method is None else [method]:
+        if (obstacle := candidate.obstacle(model)) is None:
+            return candidate.for_model(model)
     obstacles = {name: candidate.obstacle(model) for name, candidate in _built_in().items()}
     able = [name for name, reason in obstacles.items() if reason is None]
     if not able:
         reasons = "; ".join(f"{name}: {reason}" for name, reason in obstacles.items())
         raise ValueError(f"No built-in method can serve this model. {reasons}.")
-    if method is None:
-        return _built_in()[able[0]].for_model(model)
     raise ValueError(
         f"{name_of(method)} cannot serve this model: {obstacle}. Use method={' or '.join(able)}."
     )

@@ -1,6 +1,5 @@
 """The compiled half of each verb. Each is traced once for a method, a model's structure and a data shape."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._methods.base import AbstractMethod, Data
+from .._model.coefficients import with_pattern
+from .._model.linear import LinearDynamics
 from .._model.model import Model
 from .._model.simulation import draw_series
 from .._numerics.kernels import fuse
+from .._numerics.modules import altered
 from .._numerics.score import with_score
 from .._numerics.status import Status
 from .._results import Forecast, Simulation, with_labels
@@ -22,13 +24,21 @@ from .problem import Problem
 
 
 def evaluate(method: AbstractMethod, model: Model, data: Data) -> tuple[Float[Array, ""], Status]:
-    """The log-likelihood and its status, for use inside compiled code. A failure is -inf, with no gradient."""
-    return with_score(lambda: method.log_likelihood(model, data))
+    """The log-likelihood and its status, for use inside compiled code. A failure is -inf, with slope 0."""
+    return with_score(lambda: method.log_likelihood(_with_known_zeros(model), data))
 
 
 def evaluate_steps(method: AbstractMethod, model: Model, data: Data) -> Float[Array, " T"]:
     """Each step's share of the log-likelihood, for use inside compiled code."""
     return fuse(lambda: method.filter(model, data)[0].log_likelihood_terms)
+
+
+def _with_known_zeros(model: Model) -> Model:
+    # Done for each call and not stored, since a model's arrays may be replaced.
+    if not isinstance(model.dynamics, LinearDynamics):
+        return model
+    matrix = with_pattern(model.dynamics.matrix)
+    return model if matrix is model.dynamics.matrix else altered(model, dynamics=altered(model.dynamics, matrix=matrix))
 
 
 def _as_arguments(model: Model, data: Data) -> Model:
@@ -43,7 +53,7 @@ def _run(task: Callable[..., Any], *args: Any) -> Any:
 
 def run(task: Callable[..., Any], method: AbstractMethod | None, model: Model, data: Data, *rest: Any) -> Any:
     """`task(method, model, data, *rest)`, compiled. `task` must be one and the same object on every call."""
-    return _run(task, method, _as_arguments(model, data), data, *rest)
+    return _run(task, method, _as_arguments(_with_known_zeros(model), data), data, *rest)
 
 
 def call(method: AbstractMethod, model: Model, data: Data, verb: str, *rest: Any) -> Any:
@@ -68,5 +78,5 @@ def simulate(_: None, model: Model, data: Data) -> Simulation:
 def labelled(result: Any, model: Model, problem: Problem) -> Any:
     """The result with its labels, and the name of its method."""
     if hasattr(result, "method"):
-        result = dataclasses.replace(result, method=name_of(problem.method))
+        result = altered(result, method=name_of(problem.method))
     return with_labels(result, problem.labels, model.state_names)

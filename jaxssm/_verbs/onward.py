@@ -1,7 +1,6 @@
 """Carrying on from the end of a series: with more data, or into the future."""
 
 import contextlib
-import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 from .._data import Labels, read_future, read_series
 from .._methods.base import AbstractMethod
 from .._model.model import Model
+from .._numerics.modules import altered
 from .._results import Filtered, Forecast
 from . import compiled
 from .problem import Problem, make_data
@@ -78,5 +78,5 @@ class Onward(eqx.Module):
 
 def run_filter(model: Model, problem: Problem, carry: Any = None) -> Filtered:
     result, carry = compiled.run(compiled.call, problem.method, model, problem.data, "filter", carry)
-    result = dataclasses.replace(result, _onward=Onward(Ending.of(model, problem), carry))
+    result = altered(result, _onward=Onward(Ending.of(model, problem), carry))
     return compiled.labelled(result, model, problem)

@@ -28,7 +28,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._numerics import linalg
+from ..._numerics import linalg, sparse
 from ..._numerics.linalg import dot, matmul, matvec, outer, vecmat
 from ..._numerics.score import with_gradient
 from ..._numerics.status import Status
@@ -101,15 +101,16 @@ def _before_cell(after: Adjoint, inputs: tuple[Array, Cell]) -> tuple[Adjoint, E
     return before, Entries(by_loading, e, 0.5 * (e * e - d), None)
 
 
-def _before_move(after: Adjoint, matrix: Array, before: State | None) -> tuple[Adjoint, Entries]:
-    r, nt = vecmat(after.r, matrix), matmul(after.n, matrix)
+def _before_move(after: Adjoint, matrix: sparse.Operator, before: State | None) -> tuple[Adjoint, Entries]:
+    back = lambda x: sparse.apply(matrix, x, transposed=True)
+    r = back(after.r)
     by_matrix = None
     if before is not None:
-        by_matrix = outer(after.r, _smoothed(before, r, after.rho)) - matmul(nt, before.cov)
+        by_matrix = outer(after.r, _smoothed(before, r, after.rho)) - matmul(after.n, sparse.apply(matrix, before.cov))
         if before.factor is not None and after.c is not None:
             by_matrix -= matmul(before.factor, after.c).T
-    c = None if after.c is None else matmul(after.c, matrix)
-    adjoint = after._replace(r=r, n=linalg.symmetrise(matmul(matrix.T, nt)), c=c)
+    c = None if after.c is None else back(after.c.T).T
+    adjoint = after._replace(r=r, n=sparse.sandwich(matrix, after.n, transposed=True), c=c)
     return adjoint, Entries(by_matrix, after.r, _by_cov(after), None)
 
 
@@ -129,7 +130,7 @@ def _add_row(total: Table, part: Entries, k: Array) -> Table:
             constant[i] += value if value.ndim == constant[i].ndim else linalg.diagonal(value)
         if rows[i] is not None:
             rows[i] = with_row(rows[i], value if value.ndim < rows[i].ndim else linalg.diagonal(value), k)
-    return Table(Entries(*constant), Entries(*rows))
+    return Table(Entries(*constant), Entries(*rows), total.packed)
 
 
 def _gradient(model: LinearModel, wanted: Any) -> tuple[tuple[Array, Status], LinearModel]:
@@ -143,12 +144,12 @@ def _gradient(model: LinearModel, wanted: Any) -> tuple[tuple[Array, Status], Li
     def back(kept: Any, first: Any, last: Any, adjoint: Adjoint, score: LinearModel, careful: bool) -> Any:
         def step(state: tuple[Array, Adjoint, LinearModel]) -> Any:
             k, adjoint, score = state[0] - 1, *state[1:]
-            at = lambda table: table.join(row_at(table.rows, k))
+            operator = lambda table: table.operator(row_at(table.rows, k))
             before, cells = row_at(kept, k)
             moved, by_cells = scan_cells(
-                _before_cell, adjoint, (at(model.cells.table).matrix, cells), reverse=True
+                _before_cell, adjoint, (operator(model.cells.table), cells), reverse=True
             )
-            adjoint, by_move = _before_move(moved, at(model.dynamics).matrix, before)
+            adjoint, by_move = _before_move(moved, operator(model.dynamics), before)
             if careful:
                 unless_still = lambda new, old: jnp.where((k > 0) | model.first_moves, new, old)
                 adjoint = jax.tree.map(unless_still, adjoint, moved)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._numerics import linalg
+from ..._numerics import linalg, sparse
 from ..._numerics.linalg import dot, matmul, outer, vecmat
 from .belief import Belief, Law, carried, probe
 from .forward import Record
@@ -81,10 +81,10 @@ def before_cells(
 
 
 def before_move(after: Hindsight, record: Record) -> Hindsight:
-    back = record.move.matrix.T
+    matrix = record.move.matrix
     return after._replace(
-        r=jnp.where(record.moves, matmul(back, after.r), after.r),
-        n=jnp.where(record.moves, linalg.sandwich(back, after.n), after.n),
+        r=jnp.where(record.moves, sparse.apply(matrix, after.r, transposed=True), after.r),
+        n=jnp.where(record.moves, sparse.sandwich(matrix, after.n, transposed=True), after.n),
     )
 
 
@@ -97,7 +97,7 @@ def corrections(belief: Belief, hindsight: Hindsight) -> Float[Array, "m columns
 
 
 def _moments(mean: Array, cov: Array, n: Array, columns: Array) -> tuple[Array, Array]:
-    cov = cov - linalg.sandwich(cov, n)
+    cov = cov - linalg.symmetrise(matmul(matmul(cov, n), cov))
     if columns.shape[1] > 1:
         cov += matmul(columns[:, 1:], columns[:, 1:].T)
     return mean + columns[:, 0], cov

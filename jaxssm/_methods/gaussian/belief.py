@@ -8,13 +8,14 @@ variance stays in the factor, as a square root, and so costs half the digits tha
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._model.base import GaussianStart
-from ..._numerics import linalg
+from ..._numerics import linalg, sparse
 
 
 class Weight(NamedTuple):
@@ -47,7 +48,7 @@ class Move(NamedTuple):
     """x' = mean + matrix (x - the belief's mean) + N(0, cov)."""
 
     mean: Float[Array, " m"]
-    matrix: Float[Array, "m m"]
+    matrix: sparse.Operator
     cov: Array
     code: Array
 
@@ -74,7 +75,7 @@ def initial_belief(start: GaussianStart) -> Belief:
 
 def moved_cov(cov: Array, move: Move) -> Float[Array, "m m"]:
     noise = linalg.as_matrix(move.cov)
-    return linalg.sandwich(move.matrix, cov) + (noise if move.cov.ndim == 1 else linalg.symmetrise(noise))
+    return sparse.sandwich(move.matrix, cov) + (noise if move.cov.ndim == 1 else linalg.symmetrise(noise))
 
 
 def predict(belief: Belief, move: Move, moves: Array) -> Belief:
@@ -83,8 +84,8 @@ def predict(belief: Belief, move: Move, moves: Array) -> Belief:
     cov = jnp.where(moves, moved_cov(belief.cov, move), belief.cov)
     unknowns = belief.unknowns
     if unknowns is not None:
-        terms = linalg.matmul(jnp.abs(move.matrix), jnp.abs(unknowns.factor))
-        factor = linalg.drop_residue(linalg.matmul(move.matrix, unknowns.factor), terms * unknowns.flat)
+        terms = sparse.apply(jax.tree.map(jnp.abs, move.matrix), jnp.abs(unknowns.factor))
+        factor = linalg.drop_residue(sparse.apply(move.matrix, unknowns.factor), terms * unknowns.flat)
         unknowns = unknowns._replace(factor=jnp.where(moves, factor, unknowns.factor))
     return Belief(mean, cov, raise_peak(belief.peak, linalg.diagonal(cov)), unknowns)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._numerics import linalg
+from ..._numerics import linalg, sparse
 from . import backward
 from .belief import Belief
 from .forward import Record
@@ -34,7 +34,7 @@ def _simulate_errors(start: Belief, records: Record, n: int, key: PRNGKeyArray) 
 
     def through_row(u: Array, row: Any) -> tuple[Array, Any]:
         record, move_noise, cell_noise = row
-        u = jnp.where(record.moves, linalg.matmul(record.move.matrix, u) + move_noise, u)
+        u = jnp.where(record.moves, sparse.apply(record.move.matrix, u) + move_noise, u)
         u, scaled = lax.scan(through_cell, u, (record.reading.cells.loading, record.outcome, cell_noise))
         return u, (u, scaled)
 

@@ -10,9 +10,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._model.base import Affine
-from ..._model.coefficients import Function
+from ..._model.coefficients import Function, Patterned
 from ..._model.linear import AbstractLinearDynamics, LinearObservation
-from ..._numerics import exponential, linalg
+from ..._numerics import exponential, linalg, sparse
 from ..._numerics.status import Code, code_if
 from ..._numerics.steps import Steps
 from .belief import Belief, Move
@@ -34,9 +34,13 @@ class Table(eqx.Module):
 
     constant: Entries
     rows: Entries
+    packed: sparse.Sparse | None = None  # the constant matrix again, where its zeros are known
 
     def join(self, row: Entries) -> Entries:
         return Entries(*(a if b is None else b for a, b in zip(self.constant, row, strict=True)))
+
+    def operator(self, row: Entries) -> sparse.Operator:
+        return self.join(row).matrix if self.packed is None else self.packed
 
     def map(self, fn: Callable[..., Any], *columns: Array) -> Any:
         """`fn(entries, *columns)` for each step."""
@@ -71,7 +75,9 @@ def dynamics_table(dynamics: AbstractLinearDynamics, steps: Steps, m: int) -> Ta
     borrow = lambda a: jnp.concatenate([jnp.where(steps.gaps[0] > 0, a[:1], a[:2][-1:]), a[1:]])
     table = _tabulate(dynamics, borrow(times), jax.tree.map(borrow, steps.inputs), m)
     if not dynamics.continuous:
-        return table
+        if not isinstance(dynamics.matrix, Patterned):
+            return table
+        return Table(table.constant, table.rows, sparse.Sparse.of(table.constant.matrix, dynamics.matrix.pattern))
     rates = table.map(
         lambda e, _: Affine(e.matrix, e.offset, linalg.symmetrise(linalg.as_matrix(e.cov))), times
     )
@@ -129,8 +135,8 @@ def moves(table: Table) -> tuple[Callable[[Belief, Any], Move], Any]:
     """The function that gives a row's move, and the rows."""
 
     def move(belief: Belief, row: Entries) -> Move:
-        matrix, offset, cov, code = table.join(row)
-        return Move(linalg.matvec(matrix, belief.mean) + offset, matrix, cov, code)
+        (_, offset, cov, code), matrix = table.join(row), table.operator(row)
+        return Move(sparse.apply(matrix, belief.mean) + offset, matrix, cov, code)
 
     return move, table.rows
 
