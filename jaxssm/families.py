@@ -42,6 +42,7 @@ class AbstractFamily(eqx.Module):
         signals: how many signals each series takes. With k > 1, `signal` is (p, k).
         discrete: whether observations are whole numbers.
         log_concave: a promise that `log_prob` is concave in the signal, which makes `Laplace` quicker.
+        estimated: the names of the positive parameters that ready models estimate.
         support: what `allows` accepts, in words.
 
     >>> class Exponential(ssm.families.AbstractFamily):
@@ -52,6 +53,7 @@ class AbstractFamily(eqx.Module):
     signals: ClassVar[int] = 1
     discrete: ClassVar[bool] = False
     log_concave: ClassVar[bool] = False
+    estimated: ClassVar[tuple[str, ...]] = ()
     support: ClassVar[str] = "values that the family allows"
 
     @abc.abstractmethod
@@ -87,7 +89,8 @@ class AbstractFamily(eqx.Module):
         def value(path: Any, leaf: Any) -> Any:
             if callable(leaf):
                 return as_vector(jnp.asarray(leaf(t, u), t.dtype), p, self._name(path))
-            return jnp.asarray(leaf, t.dtype) if eqx.is_inexact_array_like(leaf) else leaf
+            is_real = isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+            return jnp.asarray(leaf, t.dtype) if is_real else leaf
 
         return jax.tree.map_with_path(value, self, is_leaf=callable)
 
@@ -154,6 +157,7 @@ class NegativeBinomial(_AbstractRate):
     """
 
     size: Any
+    estimated: ClassVar[tuple[str, ...]] = ("size",)
 
     def __init__(self, size: Coefficient = 10.0, exposure: Coefficient = 1.0):
         self.size = _read(size, "NegativeBinomial's size")
@@ -240,6 +244,7 @@ class Gamma(AbstractFamily):
     """
 
     shape: Any
+    estimated: ClassVar[tuple[str, ...]] = ("shape",)
     log_concave: ClassVar[bool] = True
     support: ClassVar[str] = "positive numbers"
 
@@ -275,6 +280,7 @@ class StudentT(AbstractFamily):
 
     df: Any
     scale: Any
+    estimated: ClassVar[tuple[str, ...]] = ("df", "scale")
 
     def __init__(self, df: Coefficient = 5.0, scale: Coefficient = 1.0):
         self.df, self.scale = _read(df, "StudentT's df"), _read(scale, "StudentT's scale")

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._numerics.status import Code, Status, code_if, first_trouble, merge, report
 from .._numerics.steps import Steps
+from .feedback import FeedbackDynamics, draw_from_start
 from .grid import Grid, restart_accumulators
 from .initial import AbstractGaussianInitial
 from .model import Model, first_step, state_size
@@ -41,9 +42,13 @@ def draw_series(
     """States, observations, and whether they are finite."""
     start_key, state_key, observation_key = jax.random.split(key, 3)
     start = (model.dynamics, state_size(model, steps), *first_step(steps))
-    states = draw_states(model, model.initial.draw(start_key, *start), steps, grid, state_key)
-    keys = jax.random.split(observation_key, len(states))
-    observations = jax.vmap(model.observation.draw)(keys, states, steps.times, steps.inputs)
+    x = model.initial.draw(start_key, *start)
+    if isinstance(model.dynamics, FeedbackDynamics):
+        states, observations = draw_from_start(model.dynamics, model.observation, x, steps, observation_key)
+    else:
+        states = draw_states(model, x, steps, grid, state_key)
+        keys = jax.random.split(observation_key, len(states))
+        observations = jax.vmap(model.observation.draw)(keys, states, steps.times, steps.inputs)
 
     status = report() if grid is None else grid.status()
     if isinstance(model.initial, AbstractGaussianInitial):

@@ -2,18 +2,26 @@
 
 from jaxssm._inference.ready import ReadyModel
 from jaxssm.models._diffusions import Lorenz63, OrnsteinUhlenbeck
+from jaxssm.models._garch import GARCH, INGARCH
+from jaxssm.models._glarma import GLARMA
 from jaxssm.models._hiv import HIV
+from jaxssm.models._latent import LatentAR, StochasticVolatility
 from jaxssm.models._seir import SEIR
 from jaxssm.models._sir import SIRD, SeasonalSIR
 from jaxssm.models._structural import Structural
 
 __all__ = [
+    "GARCH",
+    "GLARMA",
     "HIV",
+    "INGARCH",
     "SEIR",
     "SIRD",
+    "LatentAR",
     "Lorenz63",
     "OrnsteinUhlenbeck",
     "ReadyModel",
     "SeasonalSIR",
+    "StochasticVolatility",
     "Structural",
 ]

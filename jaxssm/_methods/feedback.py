@@ -1,0 +1,160 @@
+"""The exact method for observation-driven models, whose states the data determine."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._model.coefficients import is_traced
+from .._model.family import FamilyObservation, cell_log_probs, filled
+from .._model.feedback import FeedbackDynamics, Last, conditional_moments, draw_feedback, first_state, seen
+from .._model.initial import AbstractGaussianInitial, Diffuse, Normal
+from .._model.linear import LinearObservation, normal_residual
+from .._model.model import Model, first_step, state_size
+from .._model.nonlinear import NonlinearObservation
+from .._numerics import linalg, normal
+from .._numerics.score import conclude
+from .._numerics.status import Code, Status, code_if, first_trouble, merge, report
+from .._results import Estimate, Filtered, Forecast, Marginals, Smoothed
+from . import predictive
+from .base import AbstractMethod, Data
+
+
+class Progress(NamedTuple):
+    """Where a filter stopped."""
+
+    last: Last
+    log_likelihood: Array
+    status: Status
+    steps: Array
+
+
+def _begin(model: Model, data: Data) -> Progress:
+    assert isinstance(model.initial, AbstractGaussianInitial)
+    t, u = first_step(data.steps)
+    start = model.initial.law(model.dynamics, state_size(model, data.steps), t, u)
+    last = seen(model.observation, start.mean, jnp.full_like(data.y[0], jnp.nan), t, u)
+    status = report(code_if((start.cov != 0).any(), Code.RANDOM_START, start.code), 0)
+    return Progress(last, jnp.zeros_like(t), status, jnp.int32(0))
+
+
+def _run(model: Model, data: Data, carry: Progress | None) -> tuple[Array, Array, Progress]:
+    """The states, each step's log density, and the end."""
+    dynamics, steps = model.dynamics, data.steps
+    observation: Any = model.observation
+    assert isinstance(dynamics, FeedbackDynamics)
+    carry = _begin(model, data) if carry is None else carry
+
+    def step(last: Last, row: Any) -> tuple[Last, Array]:
+        x = dynamics.expected(last, *row[1:])
+        return seen(observation, x, *row), x
+
+    rows, first = (data.y, steps.times, steps.inputs), first_state(dynamics, carry.last, steps)
+    last = seen(observation, first, data.y[0], *first_step(steps))
+    last, later = lax.scan(step, last, jax.tree.map(lambda column: column[1:], rows))
+    states = jnp.concatenate([first[None], later])
+    terms = jax.vmap(observation.log_prob)(data.y, states, steps.times, steps.inputs)
+    broken = ~jnp.isfinite(states).all(1) | jnp.isnan(terms)
+    trouble = first_trouble(
+        code_if(broken, Code.NOT_FINITE, code_if(terms == -jnp.inf, Code.IMPOSSIBLE_OBSERVATION))
+    )
+    status = merge(carry.status, report(trouble.code, trouble.step + carry.steps))
+    total, status = conclude(carry.log_likelihood + terms.sum(), status)
+    terms = jnp.where(status.failed & (carry.steps + jnp.arange(len(terms)) >= status.step), -jnp.inf, terms)
+    return states, terms, Progress(last, total, status, carry.steps + len(terms))
+
+
+def _moments(model: Model, data: Data, states: Array) -> tuple[Array, Array] | None:
+    at_step = lambda *row: conditional_moments(model.observation, *row)
+    return jax.vmap(at_step)(states, data.steps.times, data.steps.inputs)
+
+
+def _residuals(observation: Any, y: Array, x: Array, t: Array, u: Any, jitter: Array) -> Array:
+    residuals = jnp.full_like(y, jnp.nan)
+    if isinstance(observation, LinearObservation | NonlinearObservation):
+        errors = normal_residual(observation, y, observation.mean_at(x, t, u))[:, None]
+        variances, errors = normal.independent_cells(observation.cov_at(x, t, u), errors, ~jnp.isnan(y))
+        residuals = errors[:, 0] * lax.rsqrt(variances)
+    elif isinstance(observation, FamilyObservation):
+        family, signal = observation.law(x, t, u)
+        if (at_most := family.cdf(filled(y), signal)) is not None:
+            atom = jnp.exp(cell_log_probs(family, y, signal)) if family.discrete else 0.0
+            residuals = predictive.quantile_residual(at_most, atom, jitter)
+    return jnp.where(jnp.isnan(y), jnp.nan, residuals)
+
+
+def _no_spread(states: Array) -> Array:
+    return jnp.zeros((*states.shape, states.shape[1]), states.dtype)
+
+
+class Feedback(AbstractMethod):
+    """The exact method for `FeedbackDynamics`, and its default. Forecasts beyond one step are simulated.
+
+    >>> arch = ssm.Model(
+    ...     ssm.Normal(1.0, 0),
+    ...     ssm.FeedbackDynamics(lambda x, y, t, u: 0.5 + 0.5 * y**2),
+    ...     ssm.NonlinearObservation(lambda x, t, u: 0.0, cov=lambda x, t, u: x),
+    ... )
+    >>> ssm.filter(arch, [2.0, 0.0, 1.0], method=ssm.Feedback()).mean[:, 0].tolist()
+    [1.0, 2.5, 0.5]
+    """
+
+    def obstacle(self, model: Model) -> str | None:
+        initial = model.initial
+        if not isinstance(model.dynamics, FeedbackDynamics):
+            return f"it needs FeedbackDynamics, which {type(model.dynamics).__name__} is not"
+        spread = (
+            isinstance(initial, Normal) and not is_traced(initial.cov) and np.any(np.asarray(initial.cov))
+        )
+        if spread or isinstance(initial, Diffuse) or not isinstance(initial, AbstractGaussianInitial):
+            return "it needs a known start, Normal(mean, cov=0), whose mean may be a parameter"
+        return None
+
+    def check_data(self, model: Model, data: Data) -> None:
+        if isinstance(model.observation, FamilyObservation):
+            model.observation.check_data(data.y, data.steps)
+
+    def log_likelihood(self, model: Model, data: Data) -> tuple[Array, Status]:
+        end = _run(model, data, None)[2]
+        return end.log_likelihood, end.status
+
+    def filter(self, model: Model, data: Data, carry: Progress | None = None) -> tuple[Filtered, Progress]:
+        states, terms, end = _run(model, data, carry)
+        jitters, steps = predictive.jitters(data, end.steps - len(terms)), data.steps
+        at_step = lambda *row: _residuals(model.observation, *row)
+        residuals = jax.vmap(at_step)(data.y, states, steps.times, steps.inputs, jitters)
+        predicted = Marginals(*(_moments(model, data, states) or [jnp.full_like(data.y, jnp.nan)] * 2))
+        outcome = (end.log_likelihood, end.status)
+        return Filtered(states, _no_spread(states), *outcome, terms, predicted, residuals, jnp.int32(0)), end
+
+    def smooth(self, model: Model, data: Data) -> Smoothed:
+        states, _, end = _run(model, data, None)
+        mean = (_moments(model, data, states) or [jnp.full_like(data.y, jnp.nan)])[0]
+        fitted = Marginals(mean, jnp.zeros_like(mean))
+        return Smoothed(states, _no_spread(states), end.log_likelihood, end.status, fitted)
+
+    def sample_states(self, model: Model, data: Data, n: int) -> tuple[Array, Status]:
+        states, _, end = _run(model, data, None)
+        return jnp.broadcast_to(states, (n, *states.shape)), end.status
+
+    def forecast(self, model: Model, future: Data, carry: Progress) -> Forecast:
+        dynamics = model.dynamics
+        assert isinstance(dynamics, FeedbackDynamics)
+        first = first_state(dynamics, carry.last, future.steps)
+        keys = jax.random.split(predictive.key_of(future), predictive.FORECAST_DRAWS)
+        states, draws = jax.vmap(
+            lambda key: draw_feedback(dynamics, model.observation, first, future.steps, key)
+        )(keys)
+        mean, cov = predictive.sample_moments(draws)
+        # Averaging the moments given each path has less noise, and none at the first step.
+        if (given := jax.vmap(lambda path: _moments(model, future, path))(states)) is not None:
+            mean, spread = predictive.sample_moments(given[0])
+            cov = predictive.with_variances(cov, jax.vmap(linalg.diagonal)(spread) + given[1].mean(0))
+        trouble = first_trouble(code_if(~jnp.isfinite(draws).all((0, 2)), Code.NOT_FINITE))
+        status = merge(carry.status, report(trouble.code, trouble.step + carry.steps))
+        return Forecast(
+            mean, cov, Estimate(*predictive.sample_moments(states), draws=states), status, draws=draws
+        )

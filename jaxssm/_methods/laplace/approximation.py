@@ -1,0 +1,131 @@
+"""The linear Gaussian model that matches a model at the mode of its signals, and Laplace's likelihood."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._model.coefficients import Function
+from ..._model.family import FamilyObservation, cell_log_probs, check_width, filled
+from ..._model.initial import AbstractGaussianInitial, Diffuse
+from ..._model.linear import LinearObservation
+from ..._model.model import Model, first_step, state_size
+from ..._numerics.implicit import fixed_point, traced_once
+from ..._numerics.status import Code, Status, code_if, first_trouble, merge, report
+from ..base import Data
+from ..gaussian.kalman import Kalman
+from .mode import Expansion, Parabola, expand, find_mode
+
+MOST_ITERATIONS = 200
+
+
+class Problem(NamedTuple):
+    """A model and its data, with a `gaussian` twin whose inputs are the model's and a variance (p,)."""
+
+    observation: FamilyObservation
+    data: Data
+    gaussian: Model
+    status: Status
+
+    @staticmethod
+    def of(model: Model, data: Data) -> "Problem":
+        observation, m, first = model.observation, state_size(model, data.steps), first_step(data.steps)
+        assert isinstance(observation, FamilyObservation) and isinstance(
+            model.initial, AbstractGaussianInitial
+        )
+        check_width(data.y.shape[1], len(observation.coefficients(*first, m)[2]))
+        start = model.initial.law(model.dynamics, m, *first)  # once, and not in every Newton step
+        dynamics, matrix, offset = jax.tree.map(
+            lambda c: Function(lambda t, u: c(t, u[0])) if isinstance(c, Function) else c,
+            (model.dynamics, observation.matrix, observation.offset),
+            is_leaf=lambda c: isinstance(c, Function),
+        )
+        twin = LinearObservation(matrix, lambda t, u: u[1], offset)
+        gaussian = Model(Diffuse(start.mean, start.cov, start.flat), dynamics, twin)
+        return Problem(observation, data, gaussian, report(start.code, 0))
+
+    def observing(self, y: Array, variance: Array) -> tuple[Model, Data]:
+        """What `Kalman` takes, for these pseudo-observations."""
+        steps = self.data.steps._replace(inputs=(self.data.steps.inputs, variance))
+        return self.gaussian, self.data._replace(y=y, steps=steps)
+
+    def each_step(self, fn: Callable[..., Any], *columns: Array) -> Any:
+        """`fn(family, *rows)` at every step."""
+        steps, p = self.data.steps, self.data.y.shape[1]
+        at_step = lambda t, u, *rows: fn(self.observation.family.at(t, u, p), *rows)
+        return jax.vmap(at_step)(steps.times, steps.inputs, *columns)
+
+    def log_probs(self, signal: Float[Array, "T p"]) -> Float[Array, "T p"]:
+        return self.each_step(cell_log_probs, self.data.y, signal)
+
+    def signals(self, path: Float[Array, "T m"]) -> Float[Array, "T p"]:
+        steps = self.data.steps
+        return jax.vmap(lambda x, t, u: self.observation.law(x, t, u)[1])(path, steps.times, steps.inputs)
+
+
+class Approximation(NamedTuple):
+    problem: Problem
+    mode: Expansion
+    parabola: Parabola
+    iterations: Array
+    trouble: Status  # of the search; the state equation's own faults come first
+
+    def gaussian(self) -> tuple[Model, Data]:
+        return self.problem.observing(*self.parabola.as_observation())
+
+    def status(self, of_gaussian: Status) -> Status:
+        """The status of the whole, from that of a verb on the Gaussian model."""
+        fault = jnp.where(of_gaussian.code == int(Code.INVALID_COVARIANCE), of_gaussian.code, 0)
+        causes = merge(self.problem.status, report(fault, of_gaussian.step))
+        return merge(merge(causes, self.trouble), of_gaussian)
+
+    def remainder(self, signal: Float[Array, "T p"]) -> Float[Array, "T p"]:
+        """What each log density has beyond its parabola."""
+        return self.problem.log_probs(signal) - self.mode.value - self.parabola.rise(signal)
+
+    def excess(self) -> Array:
+        """The log of the parabolas' ratio to the densities of the pseudo-observations, which is constant."""
+        _, slope, weight = self.parabola
+        variance = self.parabola.as_observation()[1]
+        each = 0.5 * (jnp.log(2 * math.pi * variance) + slope**2 * variance)
+        return (self.mode.value + jnp.where(weight > 0, each, 0)).sum()
+
+    def convexity(self) -> Array | float:
+        """What the negative curvatures, which the Gaussian model leaves out, add to the likelihood.
+
+        One such cell, whose signal has the variance V, adds -log(1 - x) / 2 with x = (weight - curvature) V.
+        That has a pole where the mode splits in two, though the likelihood has none; three terms have none.
+        """
+        if self.problem.observation.family.log_concave:
+            return 0.0
+        variance, left_out = Kalman().smooth(*self.gaussian()).fitted.variance, self.parabola.weight
+        used = left_out > 0
+        x = jnp.where(used, left_out - self.mode.curvature, 0) * jnp.where(used, variance, 0)
+        return 0.5 * (x + x**2 / 2 + x**3 / 3).sum()
+
+
+def approximate(model: Model, data: Data) -> Approximation:
+    problem = Problem.of(model, data)
+    concave = problem.observation.family.log_concave
+    smooth = traced_once(lambda *seen: Kalman().smooth(*problem.observing(*seen)).fitted.mean, data.y, data.y)
+
+    def search() -> tuple[Array, Any]:
+        guess = problem.each_step(lambda family, y: family.guess(filled(y)), data.y)
+        return find_mode(problem.log_probs, smooth, data.y, guess, MOST_ITERATIONS)
+
+    def update(signal: Array) -> Array:
+        parabola = expand(problem.log_probs, signal).parabola()
+        if not concave:  # any fixed weights have the mode as their fixed point
+            parabola = parabola._replace(weight=lax.stop_gradient(parabola.weight))
+        return smooth(*parabola.as_observation())
+
+    signal, outcome = fixed_point(search, update, newton=concave)
+    mode = expand(problem.log_probs, signal)
+    impossible = code_if((mode.value == -jnp.inf).any(1), Code.IMPOSSIBLE_OBSERVATION)
+    trouble = first_trouble(code_if(jnp.isnan(mode.value).any(1), Code.NOT_FINITE, impossible))
+    trouble = merge(trouble, report(code_if(~outcome.found, Code.NO_MODE)))
+    return Approximation(problem, mode, mode.parabola(), outcome.iterations, trouble)

@@ -1,0 +1,37 @@
+"""A generalised linear model, which is the search for a mode with least squares as its smoother."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._model.family import cell_log_probs, filled
+from ..._numerics.steps import Steps
+from ...families import AbstractFamily
+from .approximation import MOST_ITERATIONS
+from .mode import Expansion, expand, find_mode
+
+
+@eqx.filter_jit
+def fit_glm(
+    family: AbstractFamily, y: Float[Array, "T 1"], basis: Float[Array, "T k"], steps: Steps
+) -> tuple[Expansion, Array | None, Array]:
+    """The log densities at the best signal in the span of `basis`, the guesses, and whether it is a maximum.
+
+    The columns of `basis` must be orthonormal on the observed rows.
+    """
+    families = lambda fn, *columns: jax.vmap(lambda t, u, *rows: fn(family.at(t, u, 1), *rows))(
+        steps.times, steps.inputs, *columns
+    )
+    log_probs = lambda signal: families(cell_log_probs, y, signal)
+
+    def least_squares(target: Array, variance: Array) -> Array:
+        weighted = jnp.where(jnp.isnan(target), 0, basis / variance).T
+        information = weighted @ basis
+        # Without observations the answer is zero, as the search expects.
+        information = jnp.where(jnp.isnan(target).all(), jnp.eye(basis.shape[1]), information)
+        return basis @ jnp.linalg.solve(information, weighted @ jnp.nan_to_num(target))
+
+    guess = families(lambda family, y: family.guess(filled(y)), y)
+    signal, report = find_mode(log_probs, least_squares, y, guess, MOST_ITERATIONS)
+    return expand(log_probs, signal), guess, report.found

@@ -1,0 +1,167 @@
+"""The verbs of the Laplace approximation and its importance sampler."""
+
+import dataclasses
+import operator
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._model.family import FamilyObservation
+from ..._model.initial import AbstractGaussianInitial
+from ..._model.linear import AbstractLinearDynamics, draw_normal
+from ..._model.model import Model
+from ..._model.simulation import draw_states
+from ..._numerics import linalg
+from ..._numerics.score import conclude
+from ..._numerics.status import Status, first_trouble, merge, report
+from ..._results import Filtered, Forecast, Marginals, Smoothed
+from .. import predictive
+from ..base import AbstractMethod, Data
+from ..gaussian.belief import moments, with_infinities
+from ..gaussian.forward import Tally
+from ..gaussian.kalman import Kalman
+from ..gaussian.method import Progress
+from . import importance, response, sequential
+from .approximation import Approximation, Problem, approximate
+from .importance import Sample
+
+
+class Laplace(AbstractMethod):
+    """For a `FamilyObservation` of a linear Gaussian state, and the default there.
+
+    The likelihood, `smooth` and `sample_states` use the normal law at the mode of the states given all the
+    data. `filter` and `forecast` use a filter that matches the state's moments after each observation.
+
+    Args:
+        draws: how many paths correct that normal law by importance sampling, which needs a `key`. They come
+            in mirrored pairs, and with one key the likelihood is smooth in the parameters.
+        hybrid: whether `fit` simulates only once, at Laplace's estimate, and takes the correction as linear
+            from there. Elsewhere it has no effect.
+
+    >>> counts = ssm.FamilyObservation(ssm.families.Poisson(), 1.0)
+    >>> model = ssm.Model(ssm.Stationary(), ssm.LinearDynamics(0.5, 0.3), counts)
+    >>> round(float(ssm.log_likelihood(model, [1, 0, 4], method=ssm.Laplace())), 2)
+    -5.39
+    """
+
+    draws: int = eqx.field(static=True)
+    hybrid: bool = eqx.field(static=True)
+
+    def __init__(self, draws: int = 0, *, hybrid: bool = False):
+        if isinstance(draws, bool) or not hasattr(draws, "__index__"):
+            raise TypeError(f"Laplace's draws must be a whole number, but got {draws!r}.")
+        self.draws, self.hybrid = operator.index(draws), bool(hybrid)
+        if self.draws < 4 and self.draws != 0:
+            raise ValueError(f"Laplace's draws must be 0, or at least 4, but got {draws}.")
+        if hybrid and not draws:
+            raise ValueError("The hybrid needs draws, as in Laplace(draws=1000, hybrid=True).")
+
+    @property
+    def is_random(self) -> bool:
+        return self.draws > 0
+
+    def obstacle(self, model: Model) -> str | None:
+        if not isinstance(model.observation, FamilyObservation):
+            return f"it needs a FamilyObservation, which {type(model.observation).__name__} is not"
+        for part, kind in (
+            (model.initial, AbstractGaussianInitial),
+            (model.dynamics, AbstractLinearDynamics),
+        ):
+            if not isinstance(part, kind):
+                return f"it needs a linear Gaussian state, which {type(part).__name__} does not give"
+        if model.observation.family.signals != 1:
+            return "it needs a family with one signal for each series"
+        return None
+
+    def check_data(self, model: Model, data: Data) -> None:
+        assert isinstance(model.observation, FamilyObservation)
+        model.observation.check_data(data.y, data.steps)
+
+    def _corrected(
+        self, approximation: Approximation, total: Array, status: Status
+    ) -> tuple[Array, Status, Sample | None]:
+        """The likelihood and its status, from those of the Gaussian model."""
+        total, status = total + approximation.excess(), approximation.status(status)
+        if not self.draws:
+            return *conclude(total + approximation.convexity(), status), None
+        sample = importance.draw(approximation, self.draws)
+        return *conclude(total + sample.log_mean_weight(), merge(status, sample.status())), sample
+
+    def log_likelihood(self, model: Model, data: Data) -> tuple[Array, Status]:
+        approximation = approximate(model, data)
+        return self._corrected(approximation, *Kalman().log_likelihood(*approximation.gaussian()))[:2]
+
+    def smooth(self, model: Model, data: Data) -> Smoothed:
+        approximation = approximate(model, data)
+        problem, normal = approximation.problem, Kalman().smooth(*approximation.gaussian())
+        total, status, sample = self._corrected(approximation, normal.log_likelihood, normal.status)
+        info = {"mode": normal.mean, "iterations": approximation.iterations}
+        if sample is None:
+            fitted = problem.each_step(response.fitted, normal.fitted.mean, normal.fitted.variance)
+            return Smoothed(normal.mean, normal.cov, total, status, fitted, info)
+
+        paths, weights = sample.all_paths(normal.mean), sample.weights()
+        chosen = sample.choose(predictive.key_of(data), len(paths))
+        mean, cov = predictive.sample_moments(paths, weights)
+        cov = jax.vmap(with_infinities)(cov, jnp.isinf(normal.variance))
+        expected = jax.vmap(lambda signal: problem.each_step(response.moments_of, signal)[0])(sample.signals)
+        centre = jnp.tensordot(weights, expected, 1)
+        spread = jnp.tensordot(weights, (expected - centre) ** 2, 1)
+        spread = jnp.where(jnp.isinf(normal.fitted.variance), jnp.inf, spread)
+        fitted = Marginals(centre, spread, draws=expected[chosen])
+        return Smoothed(mean, cov, total, status, fitted, info | sample.diagnostics(), draws=paths[chosen])
+
+    def sample_states(self, model: Model, data: Data, n: int) -> tuple[Array, Status]:
+        approximation = approximate(model, data)
+        if not self.draws:
+            paths, status = Kalman().sample_states(*approximation.gaussian(), n)
+            return paths, approximation.status(status)
+        normal, sample = (
+            Kalman().smooth(*approximation.gaussian()),
+            importance.draw(approximation, max(self.draws, n)),
+        )
+        paths = sample.all_paths(normal.mean)[sample.choose(predictive.key_of(data), n)]
+        return paths, merge(approximation.status(normal.status), sample.status())
+
+    def filter(self, model: Model, data: Data, carry: Progress | None = None) -> tuple[Filtered, Progress]:
+        done, diffuse = (jnp.int32(0), jnp.int32(0)) if carry is None else (carry.steps, carry.diffuse_steps)
+        start = None if carry is None else carry.tally.belief
+        belief, rows = sequential.run(Problem.of(model, data), start, predictive.jitters(data, done))
+        trouble, terms = first_trouble(rows.code), rows.log_density
+        trouble = report(trouble.code, trouble.step + done)
+        if carry is None:
+            total, status = self.log_likelihood(model, data)
+            total, status = conclude(total, merge(status, trouble))
+            # The two approximations differ a little. Sharing that out makes the terms sum to the total.
+            seen = ~jnp.isnan(data.y).all(1)
+            terms += linalg.divide(total - terms.sum(), seen.sum(dtype=terms.dtype), seen & ~status.failed)
+        else:
+            total, status = conclude(
+                carry.tally.log_likelihood + terms.sum(), merge(carry.tally.status, trouble)
+            )
+        terms = jnp.where(status.failed & (done + jnp.arange(len(terms)) >= status.step), -jnp.inf, terms)
+        diffuse += rows.diffuse.sum(dtype=jnp.int32)
+        predicted, info = Marginals(*rows.predicted), {"log_predictive": rows.log_density}
+        result = Filtered(rows.mean, rows.cov, total, status, terms, predicted, rows.residuals, diffuse, info)
+        return result, Progress(Tally(belief, total, status), done + len(terms), diffuse)
+
+    def forecast(self, model: Model, future: Data, carry: Progress) -> Forecast:
+        problem, steps = Problem.of(model, future), future.steps
+        signal = Kalman().forecast(*problem.observing(future.y, jnp.zeros_like(future.y)), carry)
+
+        def observe(key: Array) -> Array:
+            start_key, state_key, observation_key = jax.random.split(key, 3)
+            states = draw_states(
+                model, draw_normal(start_key, *moments(carry.tally.belief)), steps, None, state_key
+            )
+            keys = jax.random.split(observation_key, len(states))
+            return jax.vmap(model.observation.draw)(keys, states, steps.times, steps.inputs)
+
+        draws = jax.vmap(observe)(jax.random.split(predictive.key_of(future), predictive.FORECAST_DRAWS))
+        mean, cov = predictive.sample_moments(draws)
+        if problem.each_step(lambda family, at: family.moments(at), signal.mean) is not None:
+            mean, variance = problem.each_step(response.predicted, signal.mean, signal.variance)
+            cov = predictive.with_variances(cov, variance)
+        return dataclasses.replace(signal, mean=mean, cov=cov, draws=draws)

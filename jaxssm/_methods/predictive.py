@@ -1,0 +1,46 @@
+"""What the methods for non-Gaussian observations share in describing a predicted observation."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._numerics import linalg
+from .base import Data
+
+FORECAST_DRAWS = 10_000
+
+
+def key_of(data: Data) -> PRNGKeyArray:
+    """The user's key or else a fixed one, for the draws behind intervals and randomised residuals."""
+    return jax.random.key(0) if data.key is None else data.key
+
+
+def jitters(data: Data, steps_done: Array) -> Float[Array, "T p"]:
+    """A uniform draw for each cell, which does not depend on how the series was cut into updates."""
+    key = jax.random.fold_in(key_of(data), 2)
+    draw = lambda step: jax.random.uniform(jax.random.fold_in(key, step), data.y.shape[1:], data.y.dtype)
+    return jax.vmap(draw)(steps_done + jnp.arange(len(data.y), dtype=jnp.int32))
+
+
+def quantile_residual(at_most: Array, atom: Array | float, jitter: Array) -> Array:
+    """The normal score of the PIT, spread uniformly over the probability `atom` of the observed value."""
+    eps = linalg.epsilon(at_most)
+    return ndtri(jnp.clip(at_most - jitter * atom, eps, 1 - eps))
+
+
+def sample_moments(draws: Float[Array, "n T d"], weights: Array | None = None) -> tuple[Array, Array]:
+    """The mean (T, d) and covariance (T, d, d) of draws, under weights (n,) that sum to one."""
+    weights = jnp.full(len(draws), 1 / len(draws), draws.dtype) if weights is None else weights
+    # Centring on one draw first leaves exactly no variance where the draws agree.
+    mean = draws[0] + jnp.einsum("n,ntd->td", weights, draws - draws[0], precision="highest")
+    return mean, jnp.einsum("n,nti,ntj->tij", weights, draws - mean, draws - mean, precision="highest")
+
+
+def with_variances(cov: Float[Array, "T p p"], variance: Float[Array, "T p"]) -> Float[Array, "T p p"]:
+    """A sample's correlations, with variances that are known better than the sample gives them."""
+    sampled = jax.vmap(linalg.diagonal)(cov)
+    usable = (sampled > 0) & jnp.isfinite(variance)
+    ratio = linalg.sqrt(linalg.divide(variance, sampled, usable), usable)
+    scaled = cov * ratio[:, :, None] * ratio[:, None]
+    return jnp.where(linalg.identity_mask(variance.shape[1]), variance[:, None], scaled)

@@ -1,0 +1,177 @@
+"""GARCH, and its counterpart for counts."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxssm._inference.declare import positive
+from jaxssm._inference.parameters import Parameter, Prior
+from jaxssm._inference.ready import Observed, ReadyModel
+from jaxssm._model.model import Model
+from jaxssm._numerics import linalg
+from jaxssm._numerics.status import Code, code_if
+from jaxssm.families import AbstractFamily, NegativeBinomial, Poisson, Volatility
+from jaxssm.models import _blocks as blocks
+from jaxssm.models import _regression as shared
+from jaxssm.models._driven import by_lag, effect, recursive_model, shifted
+
+
+class _GarchRecursion(eqx.Module):
+    """The state is the log of the level, the centre that shocks are measured from, and the queue."""
+
+    intercept: Any
+    alpha: Array
+    beta: Array
+    presample: Any
+    regression: Any
+    exponent: int = eqx.field(static=True)
+
+    def _state(self, queue: Array, t: Array, u: Any) -> Array:
+        queue = jnp.concatenate([queue[:1] + self.intercept, queue[1:]]).astype(t.dtype)
+        return jnp.concatenate([jnp.log(queue[:1]), effect(self.regression, t, u)[None], queue])
+
+    def start(self, t: Array, u: Any) -> tuple[Array, Array]:
+        pending = linalg.matvec(np.triu(np.ones((len(self.alpha),) * 2)), jnp.asarray(self.alpha + self.beta))
+        if self.presample is not None:
+            return self._state(pending * self.presample, t, u), jnp.int32(0)
+        x = self._state(pending * self.intercept / (1 - pending[0]), t, u)
+        return x, code_if(pending[0] >= 1, Code.NOT_STATIONARY)
+
+    def __call__(self, x: Array, y: Array, t: Array, u: Any) -> Array:
+        centre, queue = x[1], x[2:]
+        return self._state(
+            shifted(queue) + self.alpha * (y[0] - centre) ** self.exponent + self.beta * queue[0], t, u
+        )
+
+
+class _AbstractGarch(ReadyModel):
+    p: int = eqx.field(static=True)
+    q: int = eqx.field(static=True)
+    presample: np.ndarray | None
+
+    def _read(self, p: Any, q: Any, presample: Any) -> tuple[int, int, np.ndarray | None]:
+        if presample is not None and not (blocks.is_number(presample) and 0 <= presample < np.inf):
+            raise ValueError(f"`presample` must be a number, zero or more; got {presample!r}.")
+        presample = None if presample is None else np.asarray(presample, float)
+        return shared.read_order(p, "p", 1), shared.read_order(q, "q"), presample
+
+    def _build(self, params: Mapping[str, Any], family: AbstractFamily, exponent: int, level: str) -> Model:
+        length = max(self.p, self.q)
+        alpha = by_lag(params, "alpha", range(1, self.p + 1), length)
+        beta = by_lag(params, "beta", range(1, self.q + 1), length)
+        recursion = _GarchRecursion(
+            params["intercept"], alpha, beta, self.presample, shared.regression(params), exponent
+        )
+        names = [f"log_{level}", "centre", level, *(f"{level}_ahead{i}" for i in range(1, length))]
+        return recursive_model(recursion, family, names)
+
+    def _with_presample(self, level: float) -> Self:
+        bound = copy.copy(self)
+        object.__setattr__(
+            bound, "presample", np.asarray(level) if self.presample is None else self.presample
+        )
+        return bound
+
+    def _declared(self, level: float, alpha: float, beta: float) -> dict[str, Parameter]:
+        own = {
+            "intercept": level * (1 - alpha - beta * bool(self.q)),
+            "alpha": np.full(self.p, alpha / self.p),
+        }
+        if self.q:
+            own["beta"] = np.full(self.q, beta / self.q)
+        return {name: positive(start) for name, start in own.items()}
+
+    def _priors(self, level: float) -> dict[str, Prior]:
+        unit = shared.NormalPrior(np.zeros(()), np.ones(()))
+        priors: dict[str, Prior] = {
+            "intercept": shared.NormalPrior(np.zeros(()), np.asarray(2 * level)),
+            "alpha": unit,
+        }
+        return priors | ({"beta": unit} if self.q else {})
+
+
+class GARCH(_AbstractGarch):
+    """Normal returns with variance h[t] = intercept + Σ alpha[i] e[t - i]² + Σ beta[j] h[t - j].
+
+    There are `p` lags of the errors e and `q` of the variance. The mean is zero, or a regression on `inputs`,
+    which adds the parameter `coefficients` (k,). `presample` stands for every e² and h before the data. A fit
+    takes the errors' mean square for it; without one it is the stationary variance.
+
+    >>> model = ssm.models.GARCH(1, 1)({"intercept": 0.1, "alpha": [0.1], "beta": [0.8]})
+    >>> model.state_names
+    ('log_variance', 'centre', 'variance')
+    """
+
+    def __init__(self, p: int = 1, q: int = 1, *, presample: float | None = None):
+        self.p, self.q, self.presample = self._read(p, q, presample)
+
+    def __call__(self, params: Mapping[str, Any]) -> Model:
+        return self._build(params, Volatility(shared.regression(params)), 2, "variance")
+
+    def for_data(self, data: Observed) -> Self:
+        return self._with_presample(shared.mean_square(shared.mean_regression(data, "GARCH")[1]))
+
+    def parameters(self, data: Observed) -> dict[str, Parameter]:
+        coefficients, errors = shared.mean_regression(data, "GARCH")
+        return shared.coefficient_parameters(coefficients) | self._declared(
+            shared.mean_square(errors), 0.1, 0.8
+        )
+
+    def priors(self, data: Observed) -> dict[str, Prior]:
+        coefficients, errors = shared.mean_regression(data, "GARCH")
+        level, table = shared.mean_square(errors), shared.design(data, "GARCH")
+        return shared.coefficient_priors(coefficients, table, np.sqrt(level)) | self._priors(level)
+
+    def components(self, params: Mapping[str, Any], data: Observed) -> dict[str, np.ndarray]:
+        return {"variance": np.eye(2 + max(self.p, self.q))[2]}
+
+
+class INGARCH(_AbstractGarch):
+    """Counts with mean λ[t] = intercept + Σ alpha[i] y[t - i] + Σ beta[j] λ[t - j]: the BIN model.
+
+    There are `p` lags of the counts and `q` of the mean. `family` is `Poisson()`, or `NegativeBinomial()`,
+    which adds the parameter `size`. `presample` stands for every y and λ before the data. A fit takes the
+    mean count for it; without one it is the stationary mean.
+
+    >>> model = ssm.models.INGARCH(1, 1)({"intercept": 1.0, "alpha": [0.3], "beta": [0.4]})
+    >>> model.state_names
+    ('log_mean', 'centre', 'mean')
+    """
+
+    family: AbstractFamily
+
+    def __init__(self, p: int = 1, q: int = 1, *, family: Any = None, presample: float | None = None):
+        self.p, self.q, self.presample = self._read(p, q, presample)
+        self.family = Poisson() if family is None else family
+        if not isinstance(self.family, Poisson | NegativeBinomial) or np.any(self.family.exposure != 1):
+            raise ValueError(
+                f"`family` must be Poisson() or NegativeBinomial(), without an exposure; got {family!r}."
+            )
+
+    def __call__(self, params: Mapping[str, Any]) -> Model:
+        return self._build(params, shared.family_at(self.family, params), 1, "mean")
+
+    def _level(self, data: Observed) -> float:
+        if shared.design(data, "INGARCH").size:
+            raise ValueError(
+                "INGARCH takes no regressors, so leave `inputs` out. GLARMA and LatentAR take them."
+            )
+        counts = np.abs(data.y[~np.isnan(data.y)])
+        return float(counts.mean()) if counts.any() else 1 / (1 + len(counts))
+
+    def for_data(self, data: Observed) -> Self:
+        return self._with_presample(self._level(data))
+
+    def parameters(self, data: Observed) -> dict[str, Parameter]:
+        return self._declared(self._level(data), 0.3, 0.4) | shared.family_parameters(self.family, 1.0)
+
+    def priors(self, data: Observed) -> dict[str, Prior]:
+        return self._priors(self._level(data)) | shared.family_priors(self.family, 1.0)
+
+    def components(self, params: Mapping[str, Any], data: Observed) -> dict[str, np.ndarray]:
+        return {"mean": np.eye(2 + max(self.p, self.q))[2]}

@@ -1,0 +1,173 @@
+"""What the ready models for counts and volatility share: one series, its regressors and its family."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxssm._inference.declare import positive, real
+from jaxssm._inference.parameters import Parameter, Prior
+from jaxssm._inference.ready import Observed
+from jaxssm._methods.laplace.glm import fit_glm
+from jaxssm._model.family import FamilyObservation, read_family
+from jaxssm._numerics.steps import Steps
+from jaxssm.families import AbstractFamily
+from jaxssm.models._blocks import is_whole
+
+
+class Glm(NamedTuple):
+    """A fit that ignores serial dependence. `spread` is roughly the variance that it leaves in the signal."""
+
+    coefficients: np.ndarray
+    log_likelihood: float
+    converged: bool
+    spread: float
+
+
+class NormalPrior(eqx.Module):
+    """Independent normal laws, with a constant that sampling does not need left out."""
+
+    centre: Any
+    scale: Any
+
+    def log_prob(self, value: Array) -> Array:
+        return -0.5 * ((value - self.centre) / self.scale) ** 2
+
+
+class LogNormalPrior(eqx.Module):
+    """Most of the mass within a factor of 20 of `centre`, again without the constant."""
+
+    centre: np.ndarray
+
+    def log_prob(self, value: Array) -> Array:
+        return -0.5 * (jnp.log(value / self.centre) / 1.5) ** 2 - jnp.log(value)
+
+
+def read_order(value: Any, name: str, least: int = 0) -> int:
+    if not is_whole(value) or value < least:
+        raise ValueError(f"`{name}` must be a whole number, at least {least}; got {value!r}.")
+    return int(value)
+
+
+def regressors_of(inputs: Any) -> Any:
+    """`inputs` themselves, or from a dict its entry "regressors", which leaves the others to the family."""
+    return inputs.get("regressors") if isinstance(inputs, Mapping) else inputs
+
+
+def design(data: Observed, name: str) -> np.ndarray:
+    """The regressors (T, k) of a single series."""
+    if data.y.shape[1] != 1:
+        raise ValueError(
+            f"{name} models one series, but `y` has the columns {list(data.columns)}. Pick one, and pass any "
+            "regressors as `inputs`."
+        )
+    table = regressors_of(data.inputs)
+    if table is None:
+        return np.zeros((len(data.y), 0))
+    if not isinstance(table, np.ndarray) or table.ndim > 2:
+        came = f"shape {table.shape}" if hasattr(table, "shape") else type(table).__name__
+        raise ValueError(
+            f'{name} takes its regressors as one array or data frame, (T,) or (T, k): `inputs`, or the entry "regressors" '
+            f"of a dict; got {came}."
+        )
+    return table.reshape(len(data.y), -1).astype(float)
+
+
+def _effect(coefficients: Array, t: Array, u: Any) -> Array:
+    row, count = regressors_of(u), jnp.size(coefficients)
+    if row is None or jnp.size(row) != count:
+        came = "none" if row is None else jnp.size(row)
+        raise ValueError(
+            f"The model has {count} coefficients, so `inputs` must give as many regressors; got {came}."
+        )
+    return (jnp.ravel(coefficients).astype(t.dtype) * jnp.ravel(row).astype(t.dtype)).sum()
+
+
+def regression(params: Mapping[str, Any]) -> Any:
+    """The regressors' effect, as a coefficient of a model's part."""
+    if "coefficients" not in params:
+        return 0.0
+    value = params["coefficients"]
+    return jax.tree_util.Partial(_effect, value if isinstance(value, jax.Array) else np.asarray(value, float))
+
+
+def glm(family: AbstractFamily, data: Observed, table: np.ndarray) -> Glm:
+    """Columns that repeat others get the coefficients of least norm."""
+    steps, rows = Steps(data.times, data.times, data.inputs), ~np.isnan(data.y[:, 0])
+    FamilyObservation(family, 1.0).check_data(data.y, steps)
+    sizes = np.linalg.norm(table[rows], axis=0)
+    sizes = np.where(sizes > 0, sizes, 1)
+    _, values, directions = np.linalg.svd(table[rows] / sizes, full_matrices=False)
+    kept = values > 1e-10 * values.max(initial=0)
+    change = directions[kept].T / values[kept] / sizes[:, None]
+    with jax.enable_x64(True):
+        steps = steps._replace(times=np.asarray(data.times, float))
+        best, guess, found = jax.device_get(fit_glm(family, data.y, table @ change, steps))
+    coefficients = change @ ((table @ change)[rows].T @ best.point[rows, 0])
+    spread = float((guess - best.point)[rows].var()) if guess is not None and rows.any() else 0.0
+    usable = np.isfinite(coefficients).all() and (found or not family.log_concave)
+    # Where no maximum exists, the search has run off towards infinity.
+    coefficients = coefficients if usable else np.zeros_like(coefficients)
+    return Glm(coefficients, float(best.value.sum()), bool(found), spread if 0 < spread < np.inf else 1.0)
+
+
+def coefficient_parameters(start: np.ndarray) -> dict[str, Parameter]:
+    return {"coefficients": real(start)} if len(start) else {}
+
+
+def coefficient_priors(start: np.ndarray, table: np.ndarray, scale: float) -> dict[str, Prior]:
+    """Each regressor may move the signal by about ten times `scale`, or its own fitted effect."""
+    sizes = np.sqrt((table**2).mean(0))
+    widths = 10 * (scale / np.where(sizes > 0, sizes, 1) + np.abs(start))
+    return {"coefficients": NormalPrior(np.zeros_like(start), widths)} if len(start) else {}
+
+
+def _estimated(family: AbstractFamily) -> list[str]:
+    return [name for name in family.estimated if not callable(getattr(family, name))]
+
+
+def family_parameters(family: AbstractFamily, spread: float) -> dict[str, Parameter]:
+    """Each starts at its value in the family, but for a scale, which starts on that of the data."""
+    start = lambda name: np.sqrt(0.3 * spread) if name == "scale" else getattr(family, name)
+    return {name: positive(start(name)) for name in _estimated(family)}
+
+
+def family_priors(family: AbstractFamily, spread: float) -> dict[str, Prior]:
+    return {name: LogNormalPrior(p.start) for name, p in family_parameters(family, spread).items()}
+
+
+def family_at(family: AbstractFamily, params: Mapping[str, Any]) -> AbstractFamily:
+    """The family with those of its parameters that `params` has."""
+    names = [name for name in _estimated(family) if name in params]
+    values = [
+        params[name] if isinstance(params[name], jax.Array) else np.asarray(params[name], float)
+        for name in names
+    ]
+    return eqx.tree_at(lambda f: [getattr(f, name) for name in names], family, values) if names else family
+
+
+def read_single(family: Any) -> AbstractFamily:
+    family = read_family(family, "`family`")
+    if family.signals != 1:
+        raise ValueError(
+            f"`family` must take one signal, but {type(family).__name__} takes {family.signals}."
+        )
+    return family
+
+
+def mean_regression(data: Observed, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients and the observed errors of least squares."""
+    table, rows = design(data, name), ~np.isnan(data.y[:, 0])
+    sizes = np.linalg.norm(table[rows], axis=0)
+    sizes = np.where(sizes > 0, sizes, 1)
+    coefficients = np.linalg.lstsq(table[rows] / sizes, data.y[rows, 0])[0] / sizes
+    return coefficients, data.y[rows, 0] - table[rows] @ coefficients
+
+
+def mean_square(errors: np.ndarray) -> float:
+    """With 1 for a series that has none."""
+    return float(np.mean(errors**2)) if errors.any() else 1.0
