@@ -54,7 +54,7 @@ class BSpline(eqx.Module):
         knots = np.array(self.knots, time.dtype)
         # `clip` would halve the derivative at the ends themselves.
         time = jnp.where(time < knots[0], knots[0], jnp.where(time > knots[-1], knots[-1], time))
-        # Testing every interval, and not looking one up, leaves no gather to keep a filter's loop from fusing.
+        # Every interval is tested, since looking one up is a gather, which keeps a filter's loop from fusing.
         inside = (time >= knots[:-1]) & (time < np.append(knots[1:-1], np.inf).astype(time.dtype))
         values = jnp.where(jnp.isnan(time), time, inside.astype(time.dtype))
         unpadded = [(0, 0)] * (time.ndim - 1)

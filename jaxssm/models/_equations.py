@@ -42,7 +42,7 @@ class AbstractEquations(ReadyModel):
         return True
 
     def priors(self, data: Observed) -> dict[str, Prior]:
-        """Variances may vanish, shares are uniform, and other positive values lie within 7 times their start."""
+        """Variances may vanish, shares are uniform, and other positive values are log-normal."""
         priors: dict[str, Prior] = {}
         for name, parameter in self.parameters(data).items():
             if name.endswith("_variance"):
@@ -60,7 +60,7 @@ class AbstractEquations(ReadyModel):
         return 1.0
 
     def _bind(self, method: Callable[..., Any], params: Params) -> Callable[..., Any]:
-        """`method(self, params, x, t, u)` as a function of `(x, t, u)`. A closure would recompile every time."""
+        """`method(self, params, x, t, u)` as a function of `(x, t, u)`. A closure would recompile."""
         arrays = {name: v if isinstance(v, jax.Array) else np.asarray(v, float) for name, v in params.items()}
         return jax.tree_util.Partial(method, self, arrays)
 

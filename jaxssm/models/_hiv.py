@@ -34,8 +34,8 @@ class HIV(AbstractEquations):
         V' = burst infected_death I - clearance V.
 
     The states are the logarithms of U, I and V, which keeps them positive through a thousandfold fall. They
-    start at the logarithm of `initial` (3,), and have noise of `state_variance` (3,) a day. The columns of `y`
-    are the CD4 count U + I, with noise of `cd4_variance`, and the viral load.
+    start at the logarithm of `initial` (3,), and have noise of `state_variance` (3,) a day. The columns of
+    `y` are the CD4 count U + I, with noise of `cd4_variance`, and the viral load.
 
     Args:
         spline: the basis of g, whose coefficients are `infection`. With None, g is constant.

@@ -33,8 +33,8 @@ class SEIR(AbstractEquations):
     """An SEIR epidemic seen through its cumulative onsets and deaths, `y` (T, 2), in days (Kalisa, 2015).
 
     The contact rate falls from `contact_before` to `contact_after` along a logistic curve with its middle at
-    `intervention_time` and the rate `steepness`. The exposed fall ill after `incubation_period` on average and
-    stay infectious for `infectious_period`; the share `fatality` then die. Every state has noise of
+    `intervention_time` and the rate `steepness`. The exposed fall ill after `incubation_period` on average
+    and stay infectious for `infectious_period`; the share `fatality` then die. Every state has noise of
     `state_variance` a day, and the data have noise of `noise_variance`.
 
     Args:
