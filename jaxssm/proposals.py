@@ -4,6 +4,7 @@ Every proposal gives an unbiased likelihood of the same model. They differ in it
 of the next observation, the more even the weights, and the fewer particles are needed.
 """
 
+from ._methods.laplace.proposal import Laplace
 from ._methods.particle.bridges import ModifiedBridge, Pedersen, RegularizedBridge, ResidualBridge
 from ._methods.particle.full_information import FullInformation
 from ._methods.particle.guided import Auxiliary, Guided
@@ -15,6 +16,7 @@ __all__ = [
     "Bootstrap",
     "FullInformation",
     "Guided",
+    "Laplace",
     "ModifiedBridge",
     "Pedersen",
     "RegularizedBridge",

@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxssm._inference import drive
+from jaxssm._inference import drive, hybrid
 from jaxssm._inference.optimise import SETTLED, Solution, default_steps
 from jaxssm._inference.progress import Progress
 from jaxssm._inference.ready import ReadyModel
 from jaxssm._inference.result import Fit, FitWarning, conclude
 from jaxssm._inference.setup import Setup, set_up
-from jaxssm._inference.target import Build, compiled, loss
+from jaxssm._inference.target import Build, Target, compiled, loss
 from jaxssm._numerics.status import Code
 
 
@@ -63,16 +63,24 @@ def fit(
         max_steps = default_steps(space.size) * (1 if optimizer is None else 10)
     max_steps = min(_count(max_steps, "max_steps"), np.iinfo(np.int32).max)
 
-    with setup.precision(), Progress("Fitting", "steps", enabled=progress) as bar:
+    def search(target: Target, points: Any, bar: Progress) -> tuple[Solution, tuple[str, ...]]:
         evaluate = compiled(loss, target)
         solutions = [
             drive.search(evaluate, start, space.logarithmic(), max_steps, bar)
             if optimizer is None
             else drive.search_with(optimizer, target, start, max_steps, bar)
-            for start in starting_points(setup, starts)
+            for start in points
         ]
-        best, notes = choose(solutions)
-        estimate = conclude(best, jax.device_get(evaluate(best.x)[2]))
+        return choose(solutions)
+
+    with setup.precision(), Progress("Fitting", "steps", enabled=progress) as bar:
+        if hybrid.is_hybrid(target.method):
+            best, notes = search(hybrid.without_draws(target), starting_points(setup, starts), bar)
+            setup = setup._replace(target=hybrid.corrected(target, np.asarray(best.x)))
+            best, notes = search(setup.target, [np.asarray(best.x)], bar)[0], (*notes, hybrid.NOTE)
+        else:
+            best, notes = search(target, starting_points(setup, starts), bar)
+        estimate = conclude(best, jax.device_get(compiled(loss, setup.target)(best.x)[2]))
     if not estimate.status.ok:
         lead = "" if estimate.converged else "The fit did not converge. "
         lead += "It could not leave its starting values. " if best.code == Code.BAD_START else ""

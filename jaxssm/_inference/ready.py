@@ -66,6 +66,10 @@ class ReadyModel(eqx.Module):
         """Named linear combinations of the states, each as weights (m,) or (T, m). Empty means the states."""
         return {}
 
+    def entry_names(self, data: Observed) -> dict[str, tuple[str, ...]]:
+        """Names for the entries of parameters that are vectors, which tables show in place of positions."""
+        return {}
+
     def coefficient_states(self) -> dict[str, int]:
         """The positions of the states that never move and read as regression coefficients, by name."""
         return {}

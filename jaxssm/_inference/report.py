@@ -10,6 +10,7 @@ from jaxssm._inference.parameters import Fixed
 from jaxssm._inference.ready import ReadyModel
 from jaxssm._inference.summary import Summary, Table, number
 from jaxssm._inference.uncertainty import FLAGS, normal_quantile
+from jaxssm._methods.laplace.method import Laplace
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,9 +44,10 @@ def coefficient_rows(fit: Any, level: float) -> list[Row]:
     build, quantile = fit._setup.target.build, normal_quantile(level)
     states = build.coefficient_states() if isinstance(build, ReadyModel) and not fit.status.failed else {}
     rows = []
+    # A state that never moves is smoothed by the filter's last step, but Laplace's smoother is the better.
+    laws: Any = states and (fit.smooth() if isinstance(fit.method, Laplace) else fit._filtered)
     for name, state in states.items():
-        # A state that never moves is smoothed by the filter's last step.
-        mean, std = float(fit._filtered.mean[-1, state]), float(fit._filtered.std[-1, state])
+        mean, std = float(laws.mean[-1, state]), float(laws.std[-1, state])
         if np.isfinite(std):
             rows.append(Row(name, mean, std, mean - quantile * std, mean + quantile * std, ""))
         else:

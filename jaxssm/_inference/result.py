@@ -200,7 +200,10 @@ class Fit:
         return components.smoothed_components(self._setup, self.params, self.smooth())
 
     def residuals(self) -> Any:
-        """Standardised one-step errors (T, p), NaN where missing or diffuse; a frame if `y` had labels."""
+        """Standardised one-step errors (T, p), NaN where missing or diffuse; a frame if `y` had labels.
+
+        For a family they are the normal scores of the PIT, randomised for counts: standard normal if all is well.
+        """
         labels, residuals = self._setup.labels, np.array(self._filtered.residuals)
         if not labels.labelled:
             return residuals

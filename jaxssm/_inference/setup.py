@@ -1,6 +1,7 @@
 """From what a user passes to a checked `Target`: the first step of every kind of inference."""
 
 import copy
+import dataclasses
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
@@ -69,6 +70,7 @@ def set_up(
             data = _observed(*read_series(y, **timing, continuous=build.continuous))
             build = build.for_data(data)
             space = Space.of(params, build.parameters(data))
+            space = dataclasses.replace(space, entry_names=tuple(build.entry_names(data).items()))
             if default_priors:
                 space = space.with_priors(build.priors(data))
         else:

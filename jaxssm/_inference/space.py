@@ -18,6 +18,7 @@ class Space(eqx.Module):
 
     names: tuple[str, ...] = eqx.field(static=True)
     parameters: tuple[Parameter, ...]
+    entry_names: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True, default=())
 
     @classmethod
     def of(cls, params: Mapping[str, Any] | None, proposed: Mapping[str, Parameter] | None = None) -> "Space":
@@ -50,7 +51,7 @@ class Space(eqx.Module):
             else parameter
             for name, parameter in self.items()
         )
-        return Space(self.names, tuple(parameters))
+        return replace(self, parameters=tuple(parameters))
 
     def items(self) -> Iterable[tuple[str, Parameter]]:
         return zip(self.names, self.parameters, strict=True)
@@ -68,8 +69,11 @@ class Space(eqx.Module):
 
     def entries(self) -> list[tuple[str, str, tuple[int, ...]]]:
         """The label, name and index of every distinct number among the parameters."""
+        named = {
+            (name, (k,)): f"[{entry}]" for name, each in self.entry_names for k, entry in enumerate(each)
+        }
         return [
-            (name + (str(list(index)) if index else ""), name, index)
+            (name + named.get((name, index), str(list(index)) if index else ""), name, index)
             for name, parameter in self.items()
             for index in map(tuple, np.argwhere(parameter.distinct()).tolist())
         ]

@@ -122,6 +122,9 @@ class GARCH(_AbstractGarch):
             shared.mean_square(errors), 0.1, 0.8
         )
 
+    def entry_names(self, data: Observed) -> dict[str, tuple[str, ...]]:
+        return shared.regressor_names(data)
+
     def priors(self, data: Observed) -> dict[str, Prior]:
         coefficients, errors = shared.mean_regression(data, "GARCH")
         level, table = shared.mean_square(errors), shared.design(data, "GARCH")

@@ -97,6 +97,11 @@ class GLARMA(ReadyModel):
             | shared.family_parameters(self.family, glm.spread)
         )
 
+    def entry_names(self, data: Observed) -> dict[str, tuple[str, ...]]:
+        return shared.regressor_names(data) | {
+            name: tuple(f"lag {lag}" for lag in getattr(self, name)) for name in ("ar", "ma")
+        }
+
     def priors(self, data: Observed) -> dict[str, Prior]:
         table = shared.design(data, "GLARMA")
         glm, unit = shared.glm(self.family, data, table), shared.NormalPrior(np.zeros(()), np.ones(()))

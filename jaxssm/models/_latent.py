@@ -64,6 +64,9 @@ class LatentAR(ReadyModel):
             | shared.family_parameters(self.family, glm.spread)
         )
 
+    def entry_names(self, data: Observed) -> dict[str, tuple[str, ...]]:
+        return shared.regressor_names(data)
+
     def priors(self, data: Observed) -> dict[str, Prior]:
         table = shared.design(data, "LatentAR")
         glm = shared.glm(self.family, data, table)
@@ -95,6 +98,9 @@ class StochasticVolatility(ReadyModel):
         level = np.log(shared.mean_square(errors)) - 0.25  # less half the variance of h at these starts
         own = {"intercept": real(0.1 * level), "ar": stationary_ar(0.9), "variance": positive(0.1)}
         return shared.coefficient_parameters(coefficients) | own
+
+    def entry_names(self, data: Observed) -> dict[str, tuple[str, ...]]:
+        return shared.regressor_names(data)
 
     def priors(self, data: Observed) -> dict[str, Prior]:
         coefficients, errors = shared.mean_regression(data, "StochasticVolatility")

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from jaxssm._inference.declare import positive, real
 from jaxssm._inference.parameters import Parameter, Prior
 from jaxssm._inference.ready import Observed
-from jaxssm._methods.laplace.glm import fit_glm
+from jaxssm._methods.laplace.glm import fit_glm, guess_signals
 from jaxssm._model.family import FamilyObservation, read_family
 from jaxssm._numerics.steps import Steps
 from jaxssm.families import AbstractFamily
@@ -77,6 +77,11 @@ def design(data: Observed, name: str) -> np.ndarray:
     return table.reshape(len(data.y), -1).astype(float)
 
 
+def regressor_names(data: Observed) -> dict[str, tuple[str, ...]]:
+    names = tuple(map(str, data.input_columns or ()))
+    return {"coefficients": names} if names and len(set(names)) == len(names) else {}
+
+
 def _effect(coefficients: Array, t: Array, u: Any) -> Array:
     row, count = regressors_of(u), jnp.size(coefficients)
     if row is None or jnp.size(row) != count:
@@ -113,6 +118,16 @@ def glm(family: AbstractFamily, data: Observed, table: np.ndarray) -> Glm:
     # Where no maximum exists, the search has run off towards infinity.
     coefficients = coefficients if usable else np.zeros_like(coefficients)
     return Glm(coefficients, float(best.value.sum()), bool(found), spread if 0 < spread < np.inf else 1.0)
+
+
+def on_signal_scale(family: AbstractFamily, data: Observed) -> Observed:
+    """The data as rough signals, which are constant if the family has no guess; and the regressors alone."""
+    steps = Steps(np.asarray(data.times, float), data.times, data.inputs)
+    FamilyObservation(family, 1.0).check_data(data.y, steps)
+    with jax.enable_x64(True):
+        guess = jax.device_get(guess_signals(family, data.y, steps))
+    signals = np.where(np.isnan(data.y), np.nan, 0 if guess is None else guess)
+    return data._replace(y=signals, inputs=regressors_of(data.inputs))
 
 
 def coefficient_parameters(start: np.ndarray) -> dict[str, Parameter]:

@@ -14,10 +14,13 @@ from jaxtyping import Array
 from jaxssm._inference.declare import interval, positive, stationary_ar
 from jaxssm._inference.parameters import Parameter, Prior
 from jaxssm._inference.ready import Observed, ReadyModel
+from jaxssm._model.family import FamilyObservation
 from jaxssm._model.initial import Diffuse, Stationary
 from jaxssm._model.linear import LinearDynamics, LinearObservation
 from jaxssm._model.model import Model
+from jaxssm.families import AbstractFamily
 from jaxssm.models import _blocks as blocks
+from jaxssm.models import _regression
 from jaxssm.models._priors import VariancePrior
 from jaxssm.models._starts import shock_variance, strongest_periods, unexplained
 
@@ -36,6 +39,8 @@ class Structural(ReadyModel):
         cycle: True for a damped stochastic cycle, or the (shortest, longest) period that it may have.
         ar: the order of an autoregressive component.
         regressors: the number or names of the columns of `inputs`. A fit fills this in by itself.
+        family: makes the sum the signal of that family, whose own parameters replace `noise_variance`. If it
+            reads `inputs`, pass a dict with any regressors under "regressors".
 
     The parameters are `noise_variance`, and those of `level_variance`, `slope_variance`, `seasonal_variance`,
     `cycle_variance`, `cycle_period`, `cycle_damping`, `ar` and `ar_variance` that apply. Regression
@@ -51,6 +56,7 @@ class Structural(ReadyModel):
     cycle: bool | tuple[float, float] = eqx.field(static=True)
     ar: int = eqx.field(static=True)
     regressors: int | tuple[str, ...] | None = eqx.field(static=True)
+    family: AbstractFamily | None
 
     def __init__(
         self,
@@ -61,6 +67,7 @@ class Structural(ReadyModel):
         cycle: bool | tuple[float, float] = False,
         ar: int = 0,
         regressors: int | Sequence[str] | None = None,
+        family: Any = None,
     ):
         if not isinstance(trend, str | None) or trend not in _TREND_VARIANCES:
             raise ValueError(f'`trend` must be "level", "linear", "smooth" or None; got {trend!r}.')
@@ -68,6 +75,7 @@ class Structural(ReadyModel):
             raise ValueError(f"`ar` must be an order: 0, 1, 2 and so on; got {ar!r}.")
         self.trend, self.seasons, self.ar = trend, blocks.read_seasons(seasonal, harmonics), int(ar)
         self.cycle, self.regressors = _read_cycle(cycle), _read_regressors(regressors)
+        self.family = None if family is None else _regression.read_single(family)
 
     def __call__(self, params: Mapping[str, Any]) -> Model:
         parts = self._blocks(params)
@@ -80,7 +88,9 @@ class Structural(ReadyModel):
         return Model(
             Diffuse(np.zeros(len(diffuse))) if all(diffuse) else Stationary(diffuse),
             LinearDynamics(matrix, blocks.arrays_for(variances).array(variances), 0),
-            LinearObservation(loading, params["noise_variance"]),
+            LinearObservation(loading, params["noise_variance"])
+            if self.family is None
+            else FamilyObservation(_regression.family_at(self.family, params), loading),
             state_names=[state for part in parts for state in part.states],
         )
 
@@ -90,7 +100,7 @@ class Structural(ReadyModel):
                 f"Structural models one series, but `y` has the columns {list(data.columns)}. Pick one, and "
                 "pass any regressors as `inputs`."
             )
-        count, given = _design(data).shape[1], self.regressors
+        count, given = self._design(data).shape[1], self.regressors
         names = None if data.input_columns is None else tuple(map(str, data.input_columns))
         if given is not None and len(self._regressor_names) != count:
             raise ValueError(f"`regressors` is {given}, but `inputs` has {count} columns.")
@@ -103,9 +113,10 @@ class Structural(ReadyModel):
     def parameters(self, data: Observed) -> dict[str, Parameter]:
         variance = self._shock_variance(data)
         shares = {"noise": 0.3, "level": 0.1, "slope": 0.01}
+        noise = ("noise",) if self.family is None else ()
         declared = {
             f"{name}_variance": positive(variance * shares[name])
-            for name in ("noise", *_TREND_VARIANCES[self.trend])
+            for name in (*noise, *_TREND_VARIANCES[self.trend])
         }
         for season in self.seasons:
             waves = 1 if season.harmonics is None else 3 * len(season.harmonics)
@@ -117,7 +128,9 @@ class Structural(ReadyModel):
         if self.ar:
             declared["ar"] = stationary_ar(0.5 * np.eye(self.ar)[0])
             declared["ar_variance"] = positive(0.3 * variance)
-        return declared
+        return declared | (
+            {} if self.family is None else _regression.family_parameters(self.family, variance)
+        )
 
     def other_starts(self, data: Observed) -> list[dict[str, Any]]:
         """A cycle has a mode at many a period, and an autoregression can stand in for noise or for level."""
@@ -129,15 +142,17 @@ class Structural(ReadyModel):
         return starts
 
     def priors(self, data: Observed) -> dict[str, Prior]:
-        prior = VariancePrior(np.sqrt(self._shock_variance(data)))
-        return {name: prior for name in self.parameters(data) if name.endswith("_variance")}
+        variance = self._shock_variance(data)
+        own = {} if self.family is None else _regression.family_priors(self.family, variance)
+        prior = VariancePrior(np.sqrt(variance))
+        return own | {name: prior for name in self.parameters(data) if name.endswith("_variance")}
 
     def components(self, params: Mapping[str, Any], data: Observed) -> dict[str, np.ndarray]:
         parts = self._blocks(params)
         states, weights, position = np.eye(sum(len(part.states) for part in parts)), {}, 0
         for part in parts:
             own, position = states[position : position + len(part.states)], position + len(part.states)
-            weights[part.name] = (_design(data) if part.name == "regression" else part.loading) @ own
+            weights[part.name] = (self._design(data) if part.name == "regression" else part.loading) @ own
             if part.name == "level" and len(own) == 2:
                 weights["slope"] = own[1]
         return weights
@@ -170,7 +185,14 @@ class Structural(ReadyModel):
             raise ValueError("With `trend=None`, Structural needs a seasonal, a cycle, `ar` or `inputs`.")
         return parts
 
+    def _design(self, data: Observed) -> np.ndarray:
+        return _design(data) if self.family is None else _regression.design(data, "Structural")
+
+    def _signals(self, data: Observed) -> Observed:
+        return data if self.family is None else _regression.on_signal_scale(self.family, data)
+
     def _shock_variance(self, data: Observed) -> float:
+        data = self._signals(data)
         lags = [1] * (self.trend is not None) + [round(season.period) for season in self.seasons]
         return shock_variance(data.y[:, 0], _design(data), lags)
 
@@ -178,6 +200,7 @@ class Structural(ReadyModel):
         return self.cycle if isinstance(self.cycle, tuple) else (2.0, max(float(len(data.y)), 4.0))
 
     def _cycle_periods(self, data: Observed) -> list[float]:
+        data = self._signals(data)
         table = np.column_stack([data.y, _design(data)])
         table = table if self.trend is None else np.diff(table, axis=0)
         residuals, seasonal = unexplained(table[:, 0], table[:, 1:]), [s.period for s in self.seasons]
@@ -185,7 +208,7 @@ class Structural(ReadyModel):
 
 
 def _with_regressors(loading: Array, t: Array, u: Any) -> Array:
-    if u is None:
+    if (u := _regression.regressors_of(u)) is None:
         raise ValueError("This Structural model has regressors, so it needs `inputs`.")
     return jnp.concatenate([jnp.asarray(loading, t.dtype), jnp.ravel(u).astype(t.dtype)])
 

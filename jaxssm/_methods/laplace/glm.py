@@ -1,5 +1,8 @@
 """A generalised linear model, which is the search for a mode with least squares as its smoother."""
 
+from collections.abc import Callable
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,6 +15,15 @@ from .approximation import MOST_ITERATIONS
 from .mode import Expansion, expand, find_mode
 
 
+def _each_step(fn: Callable[..., Any], family: AbstractFamily, steps: Steps, *columns: Array) -> Any:
+    return jax.vmap(lambda t, u, *rows: fn(family.at(t, u, 1), *rows))(steps.times, steps.inputs, *columns)
+
+
+@eqx.filter_jit
+def guess_signals(family: AbstractFamily, y: Float[Array, "T 1"], steps: Steps) -> Array | None:
+    return _each_step(lambda family, y: family.guess(filled(y)), family, steps, y)
+
+
 @eqx.filter_jit
 def fit_glm(
     family: AbstractFamily, y: Float[Array, "T 1"], basis: Float[Array, "T k"], steps: Steps
@@ -20,10 +32,7 @@ def fit_glm(
 
     The columns of `basis` must be orthonormal on the observed rows.
     """
-    families = lambda fn, *columns: jax.vmap(lambda t, u, *rows: fn(family.at(t, u, 1), *rows))(
-        steps.times, steps.inputs, *columns
-    )
-    log_probs = lambda signal: families(cell_log_probs, y, signal)
+    log_probs = lambda signal: _each_step(cell_log_probs, family, steps, y, signal)
 
     def least_squares(target: Array, variance: Array) -> Array:
         weighted = jnp.where(jnp.isnan(target), 0, basis / variance).T
@@ -32,6 +41,6 @@ def fit_glm(
         information = jnp.where(jnp.isnan(target).all(), jnp.eye(basis.shape[1]), information)
         return basis @ jnp.linalg.solve(information, weighted @ jnp.nan_to_num(target))
 
-    guess = families(lambda family, y: family.guess(filled(y)), y)
+    guess = guess_signals(family, y, steps)
     signal, report = find_mode(log_probs, least_squares, y, guess, MOST_ITERATIONS)
     return expand(log_probs, signal), guess, report.found

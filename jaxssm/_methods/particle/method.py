@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike
 
 from ..._model.coefficients import Function, as_vector, is_traced, read_constant
 from ..._model.feedback import FeedbackDynamics
+from ..._model.feedback import FeedbackDynamics
 from ..._model.linear import LinearObservation
 from ..._model.model import Model, first_step, state_size
 from ..._model.sde import SDE
@@ -157,6 +158,8 @@ class Particle(AbstractMethod):
             return (
                 f"it needs the density of the observation, which {type(observation).__name__} does not give"
             )
+        if isinstance(model.dynamics, FeedbackDynamics):
+            return "it needs a state that moves at random, which FeedbackDynamics does not give"
         if starts_flat(model) and not proposal.supplies_start:
             return "a diffuse start has no law to draw particles from, so it needs Normal or SimulatedInitial"
         if (obstacle := proposal.obstacle(model)) is not None:
@@ -208,7 +211,7 @@ class Particle(AbstractMethod):
         info = {"ess": account.ess, "cv": account.cv, "lost": account.lost}
         if self.replicates:
             rerun = lambda run: self.engine(model, data._replace(key=run[0])).run(run[1])[0]
-            others = lax.map(rerun, (jax.random.split(engine.key(7), self.replicates), others))
+            others = lax.map(rerun, (jax.random.split(engine.keys.spare, self.replicates), others))
             error = jnp.append(others.total, own.total).std(ddof=1)
             info["standard_error"] = jnp.where(jnp.isnan(error), jnp.inf, error)
         failed = status.failed & (own.steps - jnp.arange(len(data.y), 0, -1) >= status.step)
@@ -245,7 +248,7 @@ class Particle(AbstractMethod):
             key, x, *when = row
             return moments(x, weights), summaries.spread(model, key, x, weights, *when)
 
-        keys = jax.random.split(engine.key(7), len(paths))
+        keys = jax.random.split(engine.keys.spare, len(paths))
         states, fitted = lax.map(row, (keys, paths, data.y, data.steps.times, data.steps.inputs))
         total, status = end.outcome
         states, fitted = _unless(status.failed, (states, Marginals(fitted.mean, fitted.signal)))
