@@ -14,7 +14,8 @@ from jaxssm import _verbs
 from jaxssm._data import read_series
 from jaxssm._inference.ready import Observed
 from jaxssm._methods.laplace.method import Laplace
-from jaxssm._verbs.problem import check_count, read_key
+from jaxssm._model.coefficients import check_count
+from jaxssm._verbs.problem import read_key
 from jaxssm.families import Poisson
 from jaxssm.models import _regression
 from jaxssm.models._latent import LatentAR
