@@ -1,6 +1,5 @@
 """The one loop over pieces: resample on leaving a row, move, and weigh on reaching the next."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,10 +21,8 @@ from .derivatives import checkpointed_scan, for_each_particle, where_needed
 from .exact import pinned_rows
 from .pieces import Piece, make_pieces, restarted, take
 from .proposal import AbstractProposal, Bootstrap, Noise
+from .randomness import Keys, normals
 from .resampling import SCHEMES
-
-# The verbs fold small numbers into the key to continue a series; the engine's streams stay clear of those.
-_ENGINE_STREAM = 0x534D43
 
 
 class Settings(NamedTuple):
@@ -86,14 +83,15 @@ class _Carry(NamedTuple):
     shelf: Any  # what `keep` gave so far, where rows are fewer than pieces
 
 
-@dataclasses.dataclass(frozen=True)
 class Engine:
-    """A filter on one series. With a `swarm`, `model` serves only for shapes and for the proposal's plan."""
+    """A filter on one series. With a `swarm`, `model` serves only for shapes and the proposal's plan."""
 
-    settings: Settings
-    model: Model
-    data: Data
-    swarm: Swarm | None = None
+    def __init__(self, settings: Settings, model: Model, data: Data, swarm: Swarm | None = None):
+        assert data.key is not None
+        self.settings, self.model, self.data, self.swarm = settings, model, data, swarm
+        self.proposal, pieces = settings.proposal, make_pieces(model, data)
+        self.pieces = pieces._replace(plan=self.proposal.prepare(model, data, pieces))
+        self.keys = Keys.of(data.key, len(pieces.index))
 
     def run(
         self,
@@ -119,7 +117,7 @@ class Engine:
             None,
         )
         step = functools.partial(self._step, keep=keep or (lambda view: None), fresh=fresh)
-        rows = (pieces, *self._schedule(cloud, first))
+        rows = (pieces, *self._schedule())
         if grid is not None and keep is not None:
             kept = jax.eval_shape(step, carry, take(rows, 0))[1][1]
             shelf = jax.tree.map(lambda x: jnp.zeros((len(grid.last) + 1, *x.shape), x.dtype), kept)
@@ -136,38 +134,24 @@ class Engine:
         return Progress(carry.cloud, total, status, steps), account, kept
 
     @property
-    def proposal(self) -> AbstractProposal:
-        return self.settings.proposal
-
-    @functools.cached_property
-    def pieces(self) -> Piece:
-        pieces = make_pieces(self.model, self.data)
-        return pieces._replace(plan=self.proposal.prepare(self.model, self.data, pieces))
-
-    def key(self, purpose: int, index: Any = 0) -> PRNGKeyArray:
-        assert self.data.key is not None
-        return jax.random.fold_in(jax.random.fold_in(self.data.key, _ENGINE_STREAM + purpose), index)
-
-    @property
     def _everyone(self) -> Array:
         return jnp.arange(self.settings.n, dtype=jnp.int32)
 
     def _model_of(self, values: Any) -> Model:
         return self.model if self.swarm is None else self.swarm.build(values)
 
-    def _noise(self, purpose: int, piece: Piece, m: int) -> Noise:
+    def _noise(self, keys: PRNGKeyArray, piece: Piece, m: int) -> Noise:
         n, dynamics, width = self.settings.n, self.model.dynamics, m
         if has_normal_steps(dynamics):
             one_step = lambda: normal_step(dynamics, jnp.zeros(m, piece.t.dtype), piece.t, piece.dt, piece.u)
             width = max(m, jax.eval_shape(one_step).factor.shape[-1])
-        keys = jax.random.split(self.key(purpose, 2 * piece.index + 1), n)
-        return Noise(keys, jax.random.normal(self.key(purpose, 2 * piece.index), (n, width), piece.t.dtype))
+        return Noise(jax.random.split(keys[0], n), normals(keys[1], (n, width), piece.t.dtype))
 
     def _start(self, proposal: AbstractProposal) -> Cloud:
         piece, m = take(self.pieces, 0), state_size(self.model, self.data.steps)
         values = None if self.swarm is None else self.swarm.values
         start = lambda values, noise: proposal.start(self._model_of(values), m, piece, noise)
-        x, gain = for_each_particle(start, values, self._noise(0, piece, m))
+        x, gain = for_each_particle(start, values, self._noise(self.keys.start, piece, m))
         return self._bounded(Cloud.of(jnp.zeros_like(x), piece.t.dtype, values).weighted(gain, x))
 
     def _begin(self) -> Progress:
@@ -186,7 +170,7 @@ class Engine:
     def _bounded(self, cloud: Cloud) -> Cloud:
         return cloud if self.settings.bounds is None else cloud.within(*self.settings.bounds)
 
-    def _schedule(self, cloud: Cloud, first: Piece) -> tuple[Array, Array | None]:
+    def _schedule(self) -> tuple[Array, Array | None]:
         """For each piece, whether it leaves a row with an observation, and whether that fixed the whole state."""
         pieces = self.pieces
         after = lambda rows: pieces.first & (pieces.step > 0) & rows[pieces.step - 1]
@@ -227,7 +211,7 @@ class Engine:
         allowed = observed | ((piece.index == 0) & (not fresh)) if odds is None else True
         ess = cloud.ess if odds is None else 1 / jnp.exp(2 * odds).sum()
         due = allowed & (ess < settings.threshold * settings.n * (1 - 1e-6))
-        choose = lambda weights: SCHEMES[settings.resampling](self.key(1, piece.index), weights)
+        choose = lambda weights: SCHEMES[settings.resampling](self.keys.resample[piece.index], weights)
         return *lax.cond(due, lambda: cloud.resampled(choose, odds), lambda: (cloud, self._everyone)), due
 
     def _leave(self, carry: _Carry, row: Any, fresh: bool) -> tuple[_Carry, None]:
@@ -242,12 +226,12 @@ class Engine:
             cloud, parents, changed = lax.cond(pinned, lambda: (*cloud.merged(), pinned), resample)
         if self.swarm is not None:
             cloud = cloud._replace(
-                values=self.swarm.perturb(self.key(2, piece.index), cloud.values, piece.step)
+                values=self.swarm.perturb(self.keys.perturb[piece.index], cloud.values, piece.step)
             )
         if self.settings.jitter is not None:
-            shake = self.settings.jitter * jax.random.normal(
-                self.key(3, piece.index), cloud.x.shape, cloud.x.dtype
-            )
+            if cloud.x.dtype != piece.t.dtype:
+                raise ValueError("Particle's jitter needs a real-valued state, but this one holds integers.")
+            shake = self.settings.jitter * normals(self.keys.jitter[piece.index], cloud.x.shape, piece.t.dtype)
             shaken = lambda cloud: cloud._replace(x=jnp.where(piece.dt > 0, cloud.x + shake, cloud.x))
             cloud, blind = shaken(cloud), blind and shaken(blind)
         memory = carry.memory
@@ -263,7 +247,7 @@ class Engine:
             return moved.astype(x.dtype), jnp.asarray(gain, piece.t.dtype), proposal.remember(model, own)
 
         x = restarted(self.model, cloud.x, piece)
-        x, gain, memory = for_each_particle(move, x, cloud.values, memory, self._noise(4, piece, x.shape[1]))
+        x, gain, memory = for_each_particle(move, x, cloud.values, memory, self._noise(self.keys.move[piece.index], piece, x.shape[1]))
         return self._bounded(cloud.weighted(gain, x)), memory
 
     def _advance(self, carry: _Carry, piece: Piece) -> _Carry:
@@ -285,7 +269,7 @@ class Engine:
             due &= (piece.dt == 0) & ~((piece.index == 0) & fresh)
         cloud, term = lax.cond(due, weigh, lambda cloud: cloud, carry.cloud).normalised()
         parents, entry = carry.trail or (None, None)
-        kept = keep(View(piece, self.key(5, piece.index), cloud, carry.blind or carry.cloud, parents, entry))
+        kept = keep(View(piece, self.keys.keep[piece.index], cloud, carry.blind or carry.cloud, parents, entry))
         account = Account(term, cloud.ess, cloud.variation, cloud.lost)
         return carry._replace(cloud=cloud._replace(lost=jnp.int32(0))), (account, kept)
 

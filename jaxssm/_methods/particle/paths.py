@@ -51,7 +51,7 @@ def sample_paths(engine: Engine, count: int) -> tuple[Progress, Array, dict[str,
     progress, account, (x, log_weights, parents, entry) = engine.run(keep=keep, trail=True)
     model, grid, (rows, n) = engine.model, engine.data.grid, log_weights.shape
     mixes = has_density(model.dynamics) and engine.settings.jitter is None
-    firsts = engine.pieces._replace(plan=None)
+    firsts, keys = engine.pieces._replace(plan=None), jax.random.split(engine.keys.paths, rows + 2)
     if grid is not None:
         firsts = take(firsts, jnp.concatenate([jnp.zeros(1, grid.last.dtype), grid.last[:-1] + 1]))
 
@@ -59,13 +59,13 @@ def sample_paths(engine: Engine, count: int) -> tuple[Progress, Array, dict[str,
         k, before = piece.step, parents[piece.step][chosen]
         if mixes:
             cloud = (x[k - 1], jnp.exp(log_weights[k - 1]))
-            mixed = lambda: _rejuvenate(model, engine.key(6, k), before, entry[k][chosen], *cloud, piece)
+            mixed = lambda: _rejuvenate(model, keys[k], before, entry[k][chosen], *cloud, piece)
             before = lax.cond((piece.dt > 0) & (k > 0), mixed, lambda: before)
         return before, (x[k][chosen], jnp.zeros(n, bool).at[chosen].set(True).sum())
 
-    weights, key = jnp.exp(log_weights[-1]), engine.key(6, rows)
+    weights, key = jnp.exp(log_weights[-1]), keys[rows]
     if count == n:
-        last = jax.random.permutation(engine.key(6, rows + 1), systematic(key, weights))
+        last = jax.random.permutation(keys[rows + 1], systematic(key, weights))
     else:
         last = by_inversion(weights, jax.random.uniform(key, (count,), weights.dtype))
     paths, distinct = lax.scan(step_back, last, firsts, reverse=True)[1]

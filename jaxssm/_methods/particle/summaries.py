@@ -8,9 +8,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._model.base import AbstractObservation
 from ..._model.family import FamilyObservation
-from ..._model.linear import LinearObservation
+from ..._model.feedback import conditional_moments
 from ..._model.model import Model
-from ..._model.nonlinear import NonlinearObservation
 from ..._model.simulated import DensityObservation
 from ..._numerics import linalg
 from ...families import AbstractFamily
@@ -27,18 +26,6 @@ class Spread(NamedTuple):
     noise: Float[Array, " p"]
 
 
-def _known_moments(
-    observation: AbstractObservation, x: Array, t: Array, u: Any
-) -> tuple[Array, Array] | None:
-    if isinstance(observation, LinearObservation | NonlinearObservation):
-        x = x.astype(t.dtype)
-        return observation.mean_at(x, t, u), linalg.diagonal(observation.cov_at(x, t, u))
-    if isinstance(observation, FamilyObservation):
-        family, signal = observation.law(x, t, u)
-        return family.moments(signal)
-    return None
-
-
 def _can_draw(observation: AbstractObservation) -> bool:
     if isinstance(observation, FamilyObservation):
         return type(observation.family).draw is not AbstractFamily.draw
@@ -49,7 +36,7 @@ def spread(model: Model, key: PRNGKeyArray, x: Array, weights: Array, y: Array, 
     """The moments of the observation, shaped like `y`. They are NaN if the model can only evaluate its density."""
     observation = model.observation
     average = lambda values: linalg.vecmat(weights, jnp.where(weights[:, None] > 0, values, 0))
-    known = jax.vmap(lambda x: _known_moments(observation, x, t, u))(x)
+    known = jax.vmap(lambda x: conditional_moments(observation, x, t, u))(x.astype(t.dtype))
     if known is not None:
         mean = average(known[0])
         return Spread(mean, average((known[0] - mean) ** 2), average(known[1]))
