@@ -5,6 +5,7 @@ from jaxssm.models._diffusions import Lorenz63, OrnsteinUhlenbeck
 from jaxssm.models._garch import GARCH, INGARCH
 from jaxssm.models._glarma import GLARMA
 from jaxssm.models._hiv import HIV
+from jaxssm.models._influenza import Influenza
 from jaxssm.models._latent import LatentAR, StochasticVolatility
 from jaxssm.models._seir import SEIR
 from jaxssm.models._sir import SIRD, SeasonalSIR
@@ -17,6 +18,7 @@ __all__ = [
     "INGARCH",
     "SEIR",
     "SIRD",
+    "Influenza",
     "LatentAR",
     "Lorenz63",
     "OrnsteinUhlenbeck",

@@ -1,0 +1,125 @@
+"""Influenza in a closed community, as King and Ionides model the boarding-school outbreak of 1978."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy import special, stats
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxssm._inference.declare import fixed, interval, positive
+from jaxssm._inference.parameters import Parameter, Prior
+from jaxssm._inference.ready import Observed, ReadyModel
+from jaxssm._model.grid import read_step
+from jaxssm._model.model import Model
+from jaxssm._model.simulated import DensityObservation, SimulatedDynamics, SimulatedInitial
+
+# Keeps a count possible when no particle has anyone in bed.
+_BACKGROUND = 1e-6
+
+
+def binomial(key: PRNGKeyArray, trials: Array, chance: Array) -> Array:
+    """Binomial draws by inversion, visiting the counts outward from the mode.
+
+    It takes one uniform number each, where `jax.random.binomial` draws afresh in every round of two rejection
+    loops, which is slow over many particles. The rounds here grow as the standard deviation.
+    """
+    trials = trials.astype(chance.dtype)
+    mode, odds = jnp.minimum(jnp.floor((trials + 1) * chance), trials), chance / (1 - chance)
+    ways = special.gammaln(trials + 1) - special.gammaln(mode + 1) - special.gammaln(trials - mode + 1)
+    peak = jnp.exp(ways + special.xlogy(mode, chance) + special.xlog1py(trials - mode, -chance))
+
+    def unfinished(search: tuple[Array, ...]) -> Array:
+        _, left, above, below, _ = search
+        return ((left >= 0) & (above + below > jnp.finfo(left.dtype).eps ** 2)).any()
+
+    def widen(search: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, left, above, below, count = search
+        above = jnp.where(mode + k <= trials, above * odds * (trials - mode - k + 1) / (mode + k), 0)
+        below = jnp.where(k <= mode, below / odds * (mode - k + 1) / (trials - mode + k), 0)
+        found = jnp.where(left < above, mode + k, jnp.where(left < above + below, mode - k, count))
+        return k + 1, left - above - below, above, below, jnp.where(left >= 0, found, count)
+
+    left = jax.random.uniform(key, mode.shape, mode.dtype) - peak
+    return lax.while_loop(unfinished, widen, (jnp.ones((), mode.dtype), left, peak, peak, mode))[-1]
+
+
+class _Spread(eqx.Module):
+    infection: Array
+    onset: Array
+    recovery: Array
+
+    def __call__(self, key: PRNGKeyArray, x: Array, t: Array, dt: Array, u: Any) -> Array:
+        rates = jnp.stack([self.infection * x[1], self.onset, self.recovery]).astype(dt.dtype)
+        leaving = binomial(key, x, -jnp.expm1(-rates * dt))
+        return x - leaving + jnp.pad(leaving[:-1], (1, 0))
+
+
+class _Start(eqx.Module):
+    population: int = eqx.field(static=True)
+
+    def __call__(self, key: PRNGKeyArray) -> Array:
+        return jnp.array([self.population - 1.0, 1.0, 0.0])
+
+
+def _log_prob(reporting: Array, y: Array, x: Array, t: Array, u: Any) -> Array:
+    return stats.poisson.logpmf(y, reporting * x[2] + _BACKGROUND).reshape(1)
+
+
+def _report(reporting: Array, key: PRNGKeyArray, x: Array, t: Array, u: Any) -> Array:
+    return jax.random.poisson(key, reporting * x[2] + _BACKGROUND)
+
+
+class Influenza(ReadyModel):
+    """An outbreak from one case in a closed `population`, observed as the number in bed.
+
+    People pass from susceptible to infectious at the rate `infection` times the number infectious, go to bed at
+    the rate `onset`, and leave it at the rate `recovery`, by binomial steps of at most `dt` days. The count is
+    Poisson, with the mean `reporting` times the number in bed. `recovery` is fixed at 512 / 1540, the boarding
+    school's cases over its days in bed, unless you declare it.
+
+    Give times in days, and as `t0` the time of the first case. The model can only be simulated, so it takes
+    `Particle` and has no gradient.
+
+    >>> params = {"infection": 0.0044, "onset": 1.7, "recovery": 0.33, "reporting": 0.9}
+    >>> ssm.models.Influenza()(params).state_names
+    ('susceptible', 'infectious', 'in_bed')
+    """
+
+    population: int = eqx.field(static=True)
+    dt: float = eqx.field(static=True)
+
+    def __init__(self, population: int = 763, *, dt: float = 1 / 12):
+        if isinstance(population, bool) or not hasattr(population, "__index__") or population < 1:
+            raise ValueError(f"population must be a whole number of at least 1, but got {population!r}.")
+        self.population, self.dt = int(population), read_step(dt)
+
+    @property
+    def continuous(self) -> bool:
+        return True
+
+    def __call__(self, params: Mapping[str, Any]) -> Model:
+        *rates, reporting = (jnp.asarray(params[name]) for name in ("infection", "onset", "recovery", "reporting"))
+        return Model(
+            SimulatedInitial(_Start(self.population)),
+            SimulatedDynamics(_Spread(*rates), dt=self.dt),
+            DensityObservation(jax.tree_util.Partial(_log_prob, reporting), jax.tree_util.Partial(_report, reporting)),
+            state_names=("susceptible", "infectious", "in_bed"),
+        )
+
+    def parameters(self, data: Observed) -> dict[str, Parameter]:
+        if data.y.shape[1] != 1:
+            raise ValueError(f"Influenza takes one series, the number in bed, but y has {data.y.shape[1]}.")
+        return {
+            "infection": positive(2.5 / self.population),
+            "onset": positive(1.0),
+            "recovery": fixed(512 / 1540),
+            "reporting": interval(0.8, 0.0, 1.0),
+        }
+
+    def priors(self, data: Observed) -> dict[str, Prior]:
+        rate = lambda typical: lambda value: stats.expon.logpdf(value, scale=2 * typical)
+        return {"infection": rate(2.5 / self.population), "onset": rate(1.0), "reporting": stats.uniform.logpdf}
