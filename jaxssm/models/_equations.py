@@ -21,7 +21,7 @@ class BellPrior(eqx.Module):
     """A normal law of a parameter, or of its logarithm."""
 
     centre: np.ndarray = eqx.field(converter=np.asarray)
-    spread: np.ndarray = eqx.field(converter=np.asarray)
+    spread: np.ndarray | float = eqx.field(converter=np.asarray)
     logarithmic: bool = eqx.field(static=True, default=False)
 
     def log_prob(self, value: ArrayLike) -> Array:
