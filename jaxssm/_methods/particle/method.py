@@ -13,7 +13,6 @@ from jaxtyping import Array, ArrayLike
 
 from ..._model.coefficients import Function, as_vector, is_traced, read_constant
 from ..._model.feedback import FeedbackDynamics
-from ..._model.feedback import FeedbackDynamics
 from ..._model.linear import LinearObservation
 from ..._model.model import Model, first_step, state_size
 from ..._model.sde import SDE
@@ -158,8 +157,6 @@ class Particle(AbstractMethod):
             return (
                 f"it needs the density of the observation, which {type(observation).__name__} does not give"
             )
-        if isinstance(model.dynamics, FeedbackDynamics):
-            return "it needs a state that moves at random, which FeedbackDynamics does not give"
         if starts_flat(model) and not proposal.supplies_start:
             return "a diffuse start has no law to draw particles from, so it needs Normal or SimulatedInitial"
         if (obstacle := proposal.obstacle(model)) is not None:
