@@ -8,6 +8,7 @@ from . import datasets, estimators, families, models, plot, proposals
 from ._inference.declare import covariance, fixed, interval, positive, real, stationary_ar
 from ._inference.fitting import fit
 from ._inference.objective import objective
+from ._inference.panel import Panel
 from ._inference.result import Fit, FitWarning
 from ._methods.feedback import Feedback
 from ._methods.gaussian.approximate import EKF, UKF
@@ -49,6 +50,7 @@ __all__ = [
     "NonlinearDynamics",
     "NonlinearObservation",
     "Normal",
+    "Panel",
     "Particle",
     "SimulatedDynamics",
     "SimulatedInitial",

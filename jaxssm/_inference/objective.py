@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxssm._inference.panel import PanelData
 from jaxssm._inference.setup import set_up
 from jaxssm._inference.target import Build, Target, compiled
 from jaxssm._model.model import Model
@@ -37,6 +38,8 @@ class Objective:
 
     def model(self, x: Float[ArrayLike, " d"]) -> Model:
         """The model at a vector."""
+        if isinstance(self._target.data, PanelData):
+            raise TypeError("Each series of a Panel has its own model: call `build` on `constrain(x)`.")
         return self._target.build(self.constrain(x))
 
     def _checked(self, x: ArrayLike) -> Array:

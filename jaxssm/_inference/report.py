@@ -42,7 +42,7 @@ def parameter_rows(fit: Any, level: float) -> list[Row]:
 
 def coefficient_rows(fit: Any, level: float) -> list[Row]:
     build, quantile = fit._setup.target.build, normal_quantile(level)
-    states = build.coefficient_states() if isinstance(build, ReadyModel) and not fit.status.failed else {}
+    states = build.coefficient_states() if isinstance(build, ReadyModel) and _has_states(fit) else {}
     rows = []
     # A state that never moves is smoothed by the filter's last step, but Laplace's smoother is the better.
     laws: Any = states and (fit.smooth() if isinstance(fit.method, Laplace) else fit._filtered)
@@ -53,6 +53,10 @@ def coefficient_rows(fit: Any, level: float) -> list[Row]:
         else:
             rows.append(Row(name, np.nan, np.nan, np.nan, np.nan, "unidentified"))
     return rows
+
+
+def _has_states(fit: Any) -> bool:
+    return not (fit.status.failed or fit._setup.members)
 
 
 def as_frame(rows: Sequence[Row]) -> "pd.DataFrame":
@@ -87,7 +91,7 @@ def summarise(fit: Any, level: float) -> Summary:
     tables = [
         _estimates("parameter", parameter_rows(fit, level), level),
         _estimates("coefficient", coefficient_rows(fit, level), level),
-        *([] if fit.status.failed else _tests(fit)),
+        *(_tests(fit) if _has_states(fit) else []),
     ]
     notes = [] if fit.status.ok else [fit.status.message]
     notes += [f"{', '.join(labels)}: {FLAGS[flag]}" for flag, labels in by_flag(fit.flags).items()]

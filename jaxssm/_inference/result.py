@@ -15,7 +15,7 @@ from jaxssm._inference.diagnostics import residual_tests
 from jaxssm._inference.optimise import Solution
 from jaxssm._inference.setup import Setup
 from jaxssm._inference.summary import Summary
-from jaxssm._inference.target import Terms
+from jaxssm._inference.target import Target, Terms, compiled
 from jaxssm._inference.uncertainty import FLAGS, Uncertainty, normal_quantile, uncertainty_at
 from jaxssm._model.model import Model
 from jaxssm._numerics.status import Code, Status
@@ -65,6 +65,8 @@ class Fit:
     (True, ['estimate', 'std_error', 'lower', 'upper', 'flag'])
     """
 
+    _whole: "Fit | None" = None  # the fit to the panel of which this is one series
+
     def __init__(
         self, setup: Setup, optimum: Optimum, *, errors: str = "observed", notes: Sequence[str] = ()
     ):
@@ -101,7 +103,11 @@ class Fit:
         """What the information criteria count: the free parameters and the diffuse states."""
         if self.status.failed:  # there may be no valid model to ask
             return self._setup.target.space.size
-        return self._setup.target.space.size + self._setup.diffuse_states(self.model)
+        params, members = self._optimum.params, self._setup.members
+        with self._setup.precision():
+            model = members[0].model(members[0].with_constants(params)) if members else self.model
+        diffuse = sum(each.diffuse_states(model) for each in members or [self._setup])
+        return self._setup.target.space.size + diffuse
 
     @property
     def aic(self) -> float:
@@ -119,6 +125,8 @@ class Fit:
 
     @cached_property
     def _uncertainty(self) -> Uncertainty:
+        if self._whole is not None:
+            return self._whole._uncertainty.for_member(self._setup.target.space)
         return uncertainty_at(self._setup, self._optimum.x, self._errors, defined=not self.status.failed)
 
     @property
@@ -166,6 +174,19 @@ class Fit:
     def summary(self, level: float = 0.95) -> Summary:
         """A report that prints as text and shows as tables in a notebook."""
         return report.summarise(self, level)
+
+    def series(self, index: int) -> "Fit":
+        """One series of a `Panel` at the shared estimates, with its own model, results and log-likelihood."""
+        if not self._setup.members:
+            raise TypeError("`series` needs a fit to a Panel.")
+        member = self._setup.members[index]
+        with member.precision():
+            terms = jax.device_get(compiled(Target.terms, member.target)(self._optimum.x))
+        optimum = self._optimum._replace(params=terms.params, log_likelihood=float(terms.log_likelihood))
+        note = f"One of {len(self._setup.members)} series, which share these estimates."
+        part = Fit(member, optimum, errors=self._errors, notes=[*self._notes, note])
+        part._whole = self
+        return part
 
     def _run(self, verb: Callable[..., Any], *args: Any, **options: Any) -> Any:
         with self._setup.precision():

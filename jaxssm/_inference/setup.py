@@ -2,8 +2,8 @@
 
 import copy
 import dataclasses
-from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +11,14 @@ import numpy as np
 
 from jaxssm import _verbs
 from jaxssm._data import Labels, read_series
+from jaxssm._inference.panel import Panel, stack
 from jaxssm._inference.ready import Observed, ReadyModel
 from jaxssm._inference.space import Space
 from jaxssm._inference.target import Build, Target
 from jaxssm._model.model import Model, state_size
 from jaxssm._verbs.problem import in_precision
+
+_TIMING = ("times", "inputs", "t0")
 
 
 class Setup(NamedTuple):
@@ -26,9 +29,12 @@ class Setup(NamedTuple):
     y: Any
     keywords: dict[str, Any]
     dtype: np.dtype
+    members: tuple["Setup", ...] = ()  # of a panel: each series alone, with its constants as fixed parameters
 
     @property
     def observed(self) -> Observed:
+        if self.members:
+            return self.members[0].observed
         data = self.target.data
         return _observed(data.y, data.steps, self.labels)
 
@@ -37,7 +43,13 @@ class Setup(NamedTuple):
 
     def model(self, params: Mapping[str, Any]) -> Model:
         """The model at concrete parameters. Call it within `precision`."""
+        if self.members:
+            raise TypeError("Each series of a Panel has its own model and results. Ask `series(i)` for them.")
         return _build(self.target.build, params)
+
+    def with_constants(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """A panel's `params` as this one of its members takes them."""
+        return {name: params[name] if each.size else each.start for name, each in self.target.space.items()}
 
     def diffuse_states(self, model: Model) -> int:
         """How many of the model's states start exactly flat."""
@@ -65,20 +77,65 @@ def set_up(
     """
     _check_build(build, params)
     with precision(dtype):
-        if isinstance(build, ReadyModel):
-            timing = {name: keywords.get(name) for name in ("times", "inputs", "t0")}
-            data = _observed(*read_series(y, **timing, continuous=build.continuous))
-            build = build.for_data(data)
-            space = Space.of(params, build.parameters(data))
-            space = dataclasses.replace(space, entry_names=tuple(build.entry_names(data).items()))
-            if default_priors:
-                space = space.with_priors(build.priors(data))
-        else:
-            space = Space.of(params)
-        problem = _verbs.prepare(_build(build, space.starts()), y, **keywords)
-        target = Target(build, space, problem.method, in_precision(problem.data, np.dtype(dtype)))
+        if isinstance(y, Panel):
+            return _set_up_panel(build, y, params, dtype, default_priors, keywords)
+        return _set_up_series(*_declare(build, y, params, default_priors, keywords), y, dtype, keywords)
+
+
+def _declare(
+    build: Build, y: Any, params: Any, priors: bool, keywords: dict[str, Any]
+) -> tuple[Build, Space]:
+    if not isinstance(build, ReadyModel):
+        return build, Space.of(params)
+    timing = {name: keywords.get(name) for name in _TIMING}
+    data = _observed(*read_series(y, **timing, continuous=build.continuous))
+    build = build.for_data(data)
+    space = Space.of(params, build.parameters(data))
+    space = dataclasses.replace(space, entry_names=tuple(build.entry_names(data).items()))
+    return build, space.with_priors(build.priors(data)) if priors else space
+
+
+def _set_up_series(build: Build, space: Space, y: Any, dtype: Any, keywords: dict[str, Any]) -> Setup:
+    problem = _verbs.prepare(_build(build, space.starts()), y, **keywords)
+    target = Target(build, space, problem.method, in_precision(problem.data, np.dtype(dtype)))
     kept = {name: _snapshot(value) for name, value in keywords.items()} | {"method": problem.method}
     return Setup(target, problem.labels, _snapshot(y), kept, np.dtype(dtype))
+
+
+def _set_up_panel(
+    build: Build, panel: Panel, params: Any, dtype: Any, priors: bool, keywords: dict[str, Any]
+) -> Setup:
+    """A ready model takes its starting values from the first series."""
+    for name in _TIMING:
+        if keywords.get(name) is not None:
+            raise ValueError(f"Each series has its own `{name}`: give them as `Panel([...], {name}=[...])`.")
+    own = [keywords | {name: getattr(panel, name)[i] for name in _TIMING} for i in range(len(panel))]
+    with _naming_series(0):
+        build, space = _declare(build, panel.series[0], params, priors, own[0])
+    if free := [name for name, parameter in space.items() if parameter.size and name in panel.constants[0]]:
+        raise ValueError(f"The Panel's constants {free} are also free parameters. Declare them `fixed`.")
+    members = []
+    for index, (y, constants) in enumerate(zip(panel.series, panel.constants, strict=True)):
+        with _naming_series(index):
+            members.append(_set_up_series(build, space.holding(constants), y, dtype, own[index]))
+            columns, expected = (member.labels for member in (members[-1], members[0]))
+            if columns.width > 1 and columns.names and expected.names and columns.names != expected.names:
+                raise ValueError(f"The columns {list(columns.names)} must be {list(expected.names)}.")
+            if columns.input_columns != expected.input_columns:
+                raise ValueError(f"The inputs {columns.input_columns} must be {expected.input_columns}.")
+    first = members[0]
+    model, series = first.model(first.target.space.starts()), [member.target.data for member in members]
+    data = in_precision(stack(model, series, panel.constants, series[0].key), first.dtype)
+    return first._replace(target=Target(build, space, first.target.method, data), members=tuple(members))
+
+
+@contextmanager
+def _naming_series(index: int) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        error.add_note(f"In series {index} of the Panel.")
+        raise
 
 
 def _check_build(build: Any, params: Any) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxssm._inference.declare import as_numbers, checked, restarted
-from jaxssm._inference.parameters import Parameter, Prior, Real
+from jaxssm._inference.parameters import Fixed, Parameter, Prior, Real
 
 
 class Space(eqx.Module):
@@ -52,6 +52,13 @@ class Space(eqx.Module):
             for name, parameter in self.items()
         )
         return replace(self, parameters=tuple(parameters))
+
+    def holding(self, values: Mapping[str, Any]) -> "Space":
+        """With these names fixed at these values, whether or not they were declared."""
+        declared = dict(self.items()) | {
+            name: Fixed(np.asarray(value), None) for name, value in values.items()
+        }
+        return replace(self, names=tuple(declared), parameters=tuple(declared.values()))
 
     def items(self) -> Iterable[tuple[str, Parameter]]:
         return zip(self.names, self.parameters, strict=True)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxssm import _verbs
+from jaxssm._inference.panel import summed
 from jaxssm._inference.space import Space
 from jaxssm._model.model import Model
 from jaxssm._numerics.status import Status
@@ -37,7 +38,8 @@ class Target(eqx.Module):
 
     def terms(self, x: Float[Array, " d"]) -> Terms:
         params, log_jacobian = self.space.constrain(x)
-        log_likelihood, status = _verbs.evaluate(self.method, self.build(dict(params)), self.data)
+        evaluate = functools.partial(_verbs.evaluate, self.method)
+        log_likelihood, status = summed(evaluate, self.build, params, self.data)
         log_prior = jnp.asarray(self.space.log_prior(params), x.dtype)
         return Terms(params, log_likelihood, log_prior, jnp.asarray(log_jacobian), status)
 

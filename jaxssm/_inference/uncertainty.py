@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jaxssm import _verbs
 from jaxssm._inference.information import Information, observed_information
+from jaxssm._inference.panel import each_series
 from jaxssm._inference.setup import Setup
 from jaxssm._inference.space import Space
 from jaxssm._inference.target import Target, compiled, loss
@@ -39,6 +40,16 @@ class Uncertainty(NamedTuple):
 
     def std_errors(self, name: str) -> np.ndarray:
         return np.where(self.flags[name] == "", np.linalg.norm(self.roots[name], axis=-1), np.nan)
+
+    def for_member(self, space: Space) -> "Uncertainty":
+        """A panel's uncertainty, with the constants of one of its series."""
+        width = max((root.shape[-1] for root in self.roots.values()), default=0)
+        roots, flags = dict(self.roots), dict(self.flags)
+        for name, parameter in space.items():
+            if not parameter.size:
+                shape = parameter.start.shape
+                roots[name], flags[name] = np.zeros((*shape, width)), np.full(shape, "", object)
+        return Uncertainty(roots, flags)
 
 
 def uncertainty_at(setup: Setup, x: np.ndarray, errors: str, defined: bool = True) -> Uncertainty:
@@ -89,7 +100,8 @@ def to_natural_scale(information: Information, derivatives: dict[str, np.ndarray
 
 def _scores(target: Target, x: Array) -> Array:
     def terms(x: Array) -> Array:
-        return _verbs.evaluate_steps(target.method, target.build(target.space.constrain(x)[0]), target.data)
+        steps = lambda model, data: _verbs.evaluate_steps(target.method, model, data)
+        return each_series(steps, target.build, target.space.constrain(x)[0], target.data).ravel()
 
     return jax.jacfwd(terms)(x)
 

@@ -1,0 +1,168 @@
+"""Independent series that share their parameters."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxssm._methods.base import Data
+from jaxssm._model.grid import Grid, make_grid
+from jaxssm._model.model import Model
+from jaxssm._numerics.status import Status
+from jaxssm._numerics.steps import Steps
+
+
+class Panel:
+    """Independent series with one set of parameters, to pass as `y`. Their log-likelihoods add up.
+
+    Args:
+        series: a list of observations, each (T, p) or (T,), of any lengths.
+        times, inputs, t0: lists with an entry for each series, as the verbs take it.
+        constants: a dict of known values for each series, such as its start. `build` finds them among the
+            parameters, where they replace `fixed` ones of the same name.
+
+    >>> flow = ssm.datasets.load("nile")["flow"].to_numpy()
+    >>> len(ssm.Panel([flow[:28], flow[28:]]))
+    2
+    """
+
+    def __init__(
+        self,
+        series: Sequence[Any],
+        *,
+        times: Sequence[Any] | None = None,
+        inputs: Sequence[Any] | None = None,
+        t0: Sequence[Any] | None = None,
+        constants: Sequence[Mapping[str, Any]] | None = None,
+    ):
+        if not isinstance(series, list | tuple):
+            raise TypeError(f"Panel needs a list of series; got {type(series).__name__}.")
+        if not series or any(np.isscalar(y) for y in series):
+            raise ValueError("Panel needs a list of one or more series, as in `Panel([first, second])`.")
+        self.series, count = tuple(series), len(series)
+        self.times, self.inputs = _one_each(times, "times", count), _one_each(inputs, "inputs", count)
+        self.t0 = _one_each(t0, "t0", count)
+        self.constants = _read_constants(_one_each(constants, "constants", count))
+
+    def __len__(self) -> int:
+        return len(self.series)
+
+    def __repr__(self) -> str:
+        return f"Panel(of {len(self)} series)"
+
+
+def _one_each(values: Any, name: str, count: int) -> tuple[Any, ...]:
+    if values is None:
+        return (None,) * count
+    if not isinstance(values, list | tuple) or len(values) != count:
+        got = f"{len(values)} entries" if isinstance(values, list | tuple) else type(values).__name__
+        raise ValueError(
+            f"Panel's `{name}` must be a list with one entry for each of {count} series; got {got}."
+        )
+    return tuple(values)
+
+
+def _read_constants(given: tuple[Any, ...]) -> tuple[dict[str, np.ndarray], ...]:
+    if not all(each is None or isinstance(each, Mapping) for each in given):
+        raise TypeError("Panel's `constants` must be a list of dicts from names to numbers.")
+    constants = tuple({name: np.array(value) for name, value in (each or {}).items()} for each in given)
+    shapes = [{name: value.shape for name, value in each.items()} for each in constants]
+    for index, each in enumerate(constants):
+        if shapes[index] != shapes[0]:
+            raise ValueError(
+                f"Panel's `constants` must have the same names and shapes for every series, but series 0 has "
+                f"{shapes[0]} and series {index} has {shapes[index]}."
+            )
+        for name, value in each.items():
+            if value.dtype.kind not in "biuf" or not np.isfinite(value).all():
+                raise ValueError(
+                    f"The constant {name!r} of series {index} must be finite numbers; got {value}."
+                )
+    return constants
+
+
+class PanelData(NamedTuple):
+    """The fields of `Data`, padded to one length and stacked over B series, which share one `key`."""
+
+    y: Float[Array, "B T p"]
+    steps: Steps
+    grid: Grid | None
+    key: PRNGKeyArray | None
+    constants: dict[str, Any]
+
+
+def stack(
+    model: Model, members: Sequence[Data], constants: Sequence[Mapping[str, Any]], key: Any
+) -> PanelData:
+    """Pad each series with missing rows that take no time, so that all run through one compiled filter."""
+    layout = lambda data: jax.tree.map(lambda column: column.shape[1:], (data.y, data.steps.inputs))
+    for index, data in enumerate(members):
+        if layout(data) != layout(members[0]):
+            raise ValueError(
+                "The series of a Panel must agree in their columns and inputs, but the shapes of one row are "
+                f"{layout(members[0])} in series 0 and {layout(data)} in series {index}."
+            )
+    rows = max(len(data.y) for data in members)
+    ys = [_extended(data.y, rows, np.nan) for data in members]
+    steps = [
+        jax.tree.map(lambda column: _extended(column, rows), data.steps)._replace(
+            gaps=_extended(data.steps.gaps, rows, 0)
+        )
+        for data in members
+    ]
+    grids: list[Any] = [make_grid(model.dynamics, each) for each in steps]
+    if grids[0] is not None:
+        pieces = max(len(grid.step) for grid in grids)
+        grids = [_with_idle_pieces(grid, pieces) for grid in grids]
+    stacked = lambda trees: jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+    return PanelData(stacked(ys), stacked(steps), stacked(grids), key, stacked(constants))
+
+
+def _extended(column: Any, length: int, fill: Any = None) -> np.ndarray:
+    """With more rows of `fill`, or else copies of the last."""
+    column = np.asarray(column)
+    more = np.repeat(column[-1:], length - len(column), axis=0)
+    return np.concatenate([column, more if fill is None else np.full_like(more, fill)])
+
+
+def _with_idle_pieces(grid: Grid, pieces: int) -> Grid:
+    idle = (
+        _extended(column, pieces, 0) for column in (grid.size, grid.remaining, grid.resets, grid.observes)
+    )
+    return Grid(_extended(grid.step, pieces), *idle, grid.last)  # type: ignore[arg-type, call-arg]
+
+
+def as_rows(data: Data | PanelData) -> tuple[Data, dict[str, Any]]:
+    """Every series with its own key, and its constants, along a leading axis. One series is a panel of one."""
+    if not isinstance(data, PanelData):
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], data), {}
+    keys = None if data.key is None else jax.random.split(data.key, len(data.y))
+    return Data(data.y, data.steps, data.grid, keys), data.constants
+
+
+def each_series(
+    task: Callable[..., Any], build: Callable[..., Model], params: Mapping[str, Any], data: Any, *rows: Any
+) -> Any:
+    """`task(model, data, *row)` for each series, stacked along a leading axis."""
+    if not isinstance(data, PanelData):
+        result = task(build(dict(params)), data, *jax.tree.map(lambda column: column[0], rows))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)
+    return lax.map(lambda row: task(build({**params, **row[1]}), row[0], *row[2:]), (*as_rows(data), *rows))
+
+
+def summed(
+    evaluate: Callable[[Model, Data], tuple[Array, Status]],
+    build: Callable[..., Model],
+    params: Mapping[str, Any],
+    data: Any,
+) -> tuple[Array, Status]:
+    """The total of `evaluate(model, data)` over the series, and the gravest status."""
+    if not isinstance(data, PanelData):
+        return evaluate(build(dict(params)), data)
+    values, status = each_series(evaluate, build, params, data)
+    gravest = jnp.argmax(status.failed.astype(jnp.int8) + ~status.ok)
+    return values.sum(), jax.tree.map(lambda column: column[gravest], status)
