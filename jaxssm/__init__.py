@@ -4,7 +4,7 @@ A `Model` says how the data arise, a method such as `Kalman()` says how to compu
 (`filter`, `smooth`, `forecast`, `fit`, ...) work on any pair.
 """
 
-from . import datasets, estimators, families, models, plot, proposals
+from . import datasets, estimators, families, models, optimizers, plot, proposals
 from ._inference.declare import covariance, fixed, interval, positive, real, stationary_ar
 from ._inference.fitting import fit
 from ._inference.objective import objective
@@ -68,6 +68,7 @@ __all__ = [
     "log_likelihood",
     "models",
     "objective",
+    "optimizers",
     "plot",
     "positive",
     "proposals",

@@ -14,6 +14,7 @@ from jaxssm._inference.progress import Progress
 from jaxssm._inference.ready import ReadyModel
 from jaxssm._inference.result import Fit, FitWarning, conclude
 from jaxssm._inference.setup import Setup, set_up
+from jaxssm._inference.simulated import driver
 from jaxssm._inference.target import Build, Target, compiled, loss
 from jaxssm._numerics.status import Code
 
@@ -41,7 +42,8 @@ def fit(
         build: a function from a dict of parameters to a `Model`, or a ready model.
         y: observations, (T,) or (T, p). `times`, `inputs`, `t0`, `method` and `key` are as in the verbs.
         params: a declaration for each name. For a ready model it is optional, and overrides by name.
-        optimizer: any optax optimiser, in place of the default L-BFGS.
+        optimizer: any optax optimiser, in place of the default L-BFGS, or one of `ssm.optimizers`. With
+            `Particle` the default is the one of those that suits the model.
         starts: how many starts to try in all, scattered around the declared one; or a list of dicts of
             starting values to try beside it. The best result is kept.
         max_steps: the most evaluations of the likelihood, or steps of `optimizer`, from each start.
@@ -59,9 +61,8 @@ def fit(
     if np.isnan(setup.target.data.y).all():
         raise ValueError("`y` has no observed value, so there is nothing to fit.")
     target, space = setup.target, setup.target.space
-    if max_steps is None:
-        max_steps = default_steps(space.size) * (1 if optimizer is None else 10)
-    max_steps = min(_count(max_steps, "max_steps"), np.iinfo(np.int32).max)
+    limit = None if max_steps is None else min(_count(max_steps, "max_steps"), np.iinfo(np.int32).max)
+    max_steps, record = limit or default_steps(space.size) * (1 if optimizer is None else 10), None
 
     def search(target: Target, points: Any, bar: Progress) -> tuple[Solution, tuple[str, ...]]:
         evaluate = compiled(loss, target)
@@ -74,18 +75,23 @@ def fit(
         return choose(solutions)
 
     with setup.precision(), Progress("Fitting", "steps", enabled=progress) as bar:
-        if hybrid.is_hybrid(target.method):
+        if driver.applies(target.method, optimizer):
+            points = starting_points(setup, starts)
+            setup, best, terms, notes, record = driver.run(setup, optimizer, points, limit, errors, bar)
+        elif hybrid.is_hybrid(target.method):
             best, notes = search(hybrid.without_draws(target), starting_points(setup, starts), bar)
             setup = setup._replace(target=hybrid.corrected(target, np.asarray(best.x)))
             best, notes = search(setup.target, [np.asarray(best.x)], bar)[0], (*notes, hybrid.NOTE)
         else:
             best, notes = search(target, starting_points(setup, starts), bar)
-        estimate = conclude(best, jax.device_get(compiled(loss, setup.target)(best.x)[2]))
+        if record is None:
+            terms = jax.device_get(compiled(loss, setup.target)(best.x)[2])
+        estimate = conclude(best, terms)
     if not estimate.status.ok:
         lead = "" if estimate.converged else "The fit did not converge. "
         lead += "It could not leave its starting values. " if best.code == Code.BAD_START else ""
         warnings.warn(lead + estimate.status.message, FitWarning, stacklevel=2)
-    return Fit(setup, estimate, errors=errors, notes=notes)
+    return Fit(setup, estimate, errors=errors, notes=notes, record=record)
 
 
 def starting_points(setup: Setup, starts: Any) -> np.ndarray:

@@ -51,6 +51,11 @@ class Parameter(eqx.Module):
         """Which coordinates have no unit, and reach an edge of the support only at infinity."""
         return np.ones(self.size, bool)
 
+    @property
+    def separable(self) -> bool:
+        """Whether each entry of the value rises with a coordinate of its own, and depends on no other."""
+        return self.size == 1 or isinstance(self, Real | Positive | Interval)
+
     def distinct(self) -> np.ndarray:
         """Which entries of the value are not copies of others."""
         return np.ones(self.start.shape, bool)

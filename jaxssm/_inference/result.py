@@ -10,10 +10,12 @@ import jax
 import numpy as np
 
 from jaxssm import _verbs
-from jaxssm._inference import components, pictures, report
+from jaxssm._inference import components, pictures, refitted, report
+from jaxssm._inference.bootstrap import Bootstrap
 from jaxssm._inference.diagnostics import residual_tests
 from jaxssm._inference.optimise import Solution
 from jaxssm._inference.setup import Setup
+from jaxssm._inference.simulated import driver
 from jaxssm._inference.summary import Summary
 from jaxssm._inference.target import Target, Terms, compiled
 from jaxssm._inference.uncertainty import FLAGS, Uncertainty, normal_quantile, uncertainty_at
@@ -59,6 +61,7 @@ class Fit:
         converged: whether the optimiser reached a local optimum.
         status: why not, or what else needs care.
         steps: how many evaluations of the likelihood that took.
+        optimizer, info: for a simulated likelihood, the strategy that was used, and what it found on the way.
 
     >>> fit = ssm.fit(ssm.models.Structural(), ssm.datasets.load("nile")["flow"])
     >>> fit.converged, fit.to_frame().columns.tolist()
@@ -68,9 +71,17 @@ class Fit:
     _whole: "Fit | None" = None  # the fit to the panel of which this is one series
 
     def __init__(
-        self, setup: Setup, optimum: Optimum, *, errors: str = "observed", notes: Sequence[str] = ()
+        self,
+        setup: Setup,
+        optimum: Optimum,
+        *,
+        errors: str = "observed",
+        notes: Sequence[str] = (),
+        record: driver.Record | None = None,
     ):
         self._setup, self._optimum, self._errors, self._notes = setup, optimum, errors, tuple(notes)
+        self._record, self.info = record, {} if record is None else record.info
+        self.optimizer = None if record is None else record.strategy
         self.params = {name: _plain(optimum.params[name]) for name in setup.target.space.names}
         self.log_likelihood, self.log_prior = optimum.log_likelihood, optimum.log_prior
         self.converged, self.status, self.steps = optimum.converged, optimum.status, optimum.steps
@@ -127,7 +138,8 @@ class Fit:
     def _uncertainty(self) -> Uncertainty:
         if self._whole is not None:
             return self._whole._uncertainty.for_member(self._setup.target.space)
-        return uncertainty_at(self._setup, self._optimum.x, self._errors, defined=not self.status.failed)
+        where = self._setup, self._optimum.x, self._errors, not self.status.failed
+        return uncertainty_at(*where) if self._record is None else driver.uncertainty(*where, self._record)
 
     @property
     def flags(self) -> dict[str, str]:
@@ -152,6 +164,22 @@ class Fit:
                 lower, upper = parameter.interval(np.asarray(value), half_width)
             intervals[name] = _plain(lower), _plain(upper)
         return intervals
+
+    def profile_intervals(
+        self, names: str | Sequence[str] | None = None, level: float = 0.95, *, progress: bool = True
+    ) -> "pd.DataFrame":
+        """Likelihood-ratio intervals: a row of `estimate`, `lower` and `upper` for each entry of `names`.
+
+        The other parameters are refitted at every value. An end that the data do not fix is the support's edge.
+        """
+        return refitted.by_profile(self._whole or self, names, level, progress, FitWarning)
+
+    def bootstrap(self, n: int = 200, *, key: Any, progress: bool = True) -> Bootstrap:
+        """Refit `n` data sets simulated at the estimates, with the same times, inputs and missing cells.
+
+        The result has `intervals(level)`, `std_errors`, `bias`, `corrected` estimates, `params` and `to_frame()`.
+        """
+        return refitted.by_bootstrap(self._whole or self, n, key, progress, FitWarning)
 
     def covariance(self) -> "pd.DataFrame":
         """The covariance matrix of the estimates on the natural scale, labelled as in `to_frame`."""
@@ -184,7 +212,7 @@ class Fit:
             terms = jax.device_get(compiled(Target.terms, member.target)(self._optimum.x))
         optimum = self._optimum._replace(params=terms.params, log_likelihood=float(terms.log_likelihood))
         note = f"One of {len(self._setup.members)} series, which share these estimates."
-        part = Fit(member, optimum, errors=self._errors, notes=[*self._notes, note])
+        part = Fit(member, optimum, errors=self._errors, notes=[*self._notes, note], record=self._record)
         part._whole = self
         return part
 
@@ -223,7 +251,7 @@ class Fit:
     def residuals(self) -> Any:
         """Standardised one-step errors (T, p), NaN where missing or diffuse; a frame if `y` had labels.
 
-        For a family they are the normal scores of the PIT, randomised for counts: standard normal if all is well.
+        For a family they are the normal scores of the PIT, which is randomised for counts.
         """
         labels, residuals = self._setup.labels, np.array(self._filtered.residuals)
         if not labels.labelled:

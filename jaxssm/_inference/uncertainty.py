@@ -52,8 +52,13 @@ class Uncertainty(NamedTuple):
         return Uncertainty(roots, flags)
 
 
-def uncertainty_at(setup: Setup, x: np.ndarray, errors: str, defined: bool = True) -> Uncertainty:
-    """From the observed information at the unconstrained optimum `x`, or the sandwich around it."""
+def uncertainty_at(
+    setup: Setup, x: np.ndarray, errors: str, defined: bool = True, slope: np.ndarray | None = None
+) -> Uncertainty:
+    """From the observed information at the unconstrained optimum `x`, or the sandwich around it.
+
+    Where `x` is the optimum of a simulation, the true `slope` there adds the way to the true peak as an error.
+    """
     target = setup.target
     if not defined:
         roots = {name: np.zeros((*p.start.shape, 0)) for name, p in target.space.items()}
@@ -66,14 +71,17 @@ def uncertainty_at(setup: Setup, x: np.ndarray, errors: str, defined: bool = Tru
         evaluate = compiled(loss, target)
 
         def gradient(point: np.ndarray) -> np.ndarray:
-            value, slope, _ = evaluate(point.astype(x.dtype))
-            return np.where(np.isfinite(np.asarray(value)), np.asarray(slope, np.float64), np.nan)
+            value, downhill, _ = evaluate(point.astype(x.dtype))
+            return np.where(np.isfinite(np.asarray(value)), np.asarray(downhill, np.float64), np.nan)
 
         information = observed_information(gradient, x, target.space.logarithmic())
         if errors == "sandwich" and information.root.size:
             scores = np.asarray(compiled(_scores, target)(x), np.float64)
             influence = scores @ information.root @ information.root.T
             information = information._replace(root=np.linalg.qr(influence).R.T)
+        if slope is not None:
+            root = information.root
+            information = information._replace(root=np.column_stack([root, root @ (slope @ root)]))
         return to_natural_scale(information, jax.device_get(compiled(jacobians, target.space)(x)))
 
 

@@ -22,6 +22,7 @@ class Code(enum.IntEnum):
     MAX_STEPS = 20
     STALLED = 21
     STOPPED_SHORT = 22
+    UNSETTLED = 23
 
     NOT_FINITE = 50
     INVALID_COVARIANCE = 51
@@ -71,6 +72,10 @@ MESSAGES = {
     Code.STOPPED_SHORT: (
         "The given optimiser stopped short of the optimum. Change its learning rate, raise `max_steps`, or "
         "leave `optimizer` out."
+    ),
+    Code.UNSETTLED: (
+        "New runs of the filter show that the search ended away from a peak of the likelihood. Fit again from "
+        "these estimates, with more particles, or for IF2 with more `iterations` or a wider `spread`."
     ),
     Code.BAD_START: (
         "The log-likelihood, a log prior or their gradient is not finite at the starting values, so the "

@@ -10,6 +10,7 @@ from jaxssm.models._latent import LatentAR, StochasticVolatility
 from jaxssm.models._seir import SEIR
 from jaxssm.models._sir import SIRD, SeasonalSIR
 from jaxssm.models._structural import Structural
+from jaxssm.models._wasting import ChronicWasting
 
 __all__ = [
     "GARCH",
@@ -18,6 +19,7 @@ __all__ = [
     "INGARCH",
     "SEIR",
     "SIRD",
+    "ChronicWasting",
     "Influenza",
     "LatentAR",
     "Lorenz63",

@@ -1,0 +1,1 @@
+"""Maximising a likelihood that can only be estimated by simulation."""

@@ -1,0 +1,118 @@
+"""Chronic wasting disease in a herd of deer."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxssm._inference.declare import fixed, positive
+from jaxssm._inference.parameters import Parameter, Prior
+from jaxssm._inference.ready import Observed
+from jaxssm._model.initial import Normal
+from jaxssm._model.linear import LinearObservation
+from jaxssm._model.model import Model
+from jaxssm._model.sde import SDE
+from jaxssm._numerics.modules import altered
+from jaxssm.models._equations import AbstractEquations, Params, read_positive, read_start
+
+_STATES = ("susceptible", "infected", "dead")
+_KNOWN = ("additions", "natural_mortality")
+# The noise never counts fewer animals than this, so that the deaths keep a density when the disease dies out.
+_FEWEST = 0.01
+
+
+class ChronicWasting(AbstractEquations):
+    """Direct transmission in a herd, seen only through its exact cumulative deaths (Sun, Lee and Hoeting).
+
+    Deer arrive at the rate `additions`, are infected at `transmission` S I, die of the disease at `mortality` I,
+    and of other causes at `natural_mortality` each. The noise is that of the diffusion limit of these events.
+
+    Args:
+        start: the known numbers susceptible, infected and dead at `t0`.
+        additions, natural_mortality: known rates. `inputs` with these two columns give them row by row instead.
+        dt: the largest Euler step.
+
+    The first three are fixed parameters, so the `constants` of a `Panel` can give each herd its own.
+
+    >>> herd = ssm.models.ChronicWasting(start=[40, 5, 0], additions=10)
+    """
+
+    start: tuple[float, ...] | None = eqx.field(static=True)
+    known: tuple[float, float] = eqx.field(static=True)
+    dt: float = eqx.field(static=True)
+    columns: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        start: Sequence[float],
+        *,
+        additions: float = 0.0,
+        natural_mortality: float = 0.15,
+        dt: float = 1 / 12,
+    ):
+        self.start, self.dt, self.columns = read_start(start, *_STATES), read_positive(dt, "dt"), (0, 1)
+        if self.start is None or min(self.start) < 0:
+            raise ValueError(f"`start` must give the numbers {_STATES}, none negative; got {start!r}.")
+        self.known = _read_rate(additions, "additions"), _read_rate(natural_mortality, "natural_mortality")
+
+    def for_data(self, data: Observed) -> "ChronicWasting":
+        if data.inputs is None:
+            return self
+        names = data.input_columns or _KNOWN
+        if np.shape(data.inputs)[1:] != (2,) or set(names) != set(_KNOWN) or np.min(data.inputs) < 0:
+            raise ValueError(
+                f"ChronicWasting needs `inputs` with the columns {_KNOWN}, and no negative rate."
+            )
+        return altered(self, columns=tuple(names.index(name) for name in _KNOWN))
+
+    def __call__(self, params: Params) -> Model:
+        known = dict(zip(_KNOWN, self.known, strict=True)) | {"start": self.start} | dict(params)
+        start = jnp.asarray(known.pop("start"), float)
+        return Model(
+            Normal(start, 0),
+            SDE(
+                self._bind(ChronicWasting._drift, known), self._bind(ChronicWasting._noise, known), dt=self.dt
+            ),
+            LinearObservation([0, 0, 1], 0),
+            state_names=_STATES,
+        )
+
+    def _rates(self, p: Params, x: Array, u: Any, fewest: float) -> tuple[Array, ...]:
+        """Of arrivals, infections, deaths by the disease, and other deaths of the susceptible and the infected."""
+        additions, natural = (p[name] for name in _KNOWN) if u is None else (u[i] for i in self.columns)
+        s, i = jnp.maximum(x[0], fewest), jnp.maximum(x[1], fewest)
+        return additions, p["transmission"] * s * i, p["mortality"] * i, natural * s, natural * i
+
+    def _drift(self, p: Params, x: Array, t: Array, u: Any) -> Array:
+        arrivals, infections, deaths, lost_s, lost_i = self._rates(p, x, u, 0.0)
+        return jnp.array([arrivals - infections - lost_s, infections - deaths - lost_i, deaths])
+
+    def _noise(self, p: Params, x: Array, t: Array, u: Any) -> Array:
+        arrivals, infections, deaths, lost_s, lost_i = self._rates(p, x, u, _FEWEST)
+        return jnp.array(
+            [
+                [arrivals + infections + lost_s, -infections, 0],
+                [-infections, infections + deaths + lost_i, -deaths],
+                [0, -deaths, deaths],
+            ]
+        )
+
+    def parameters(self, data: Observed) -> dict[str, Parameter]:
+        self._series(data, "cumulative deaths")
+        assert self.start is not None
+        declared = {"transmission": positive(1.5 / max(self.start[0], 1)), "mortality": positive(0.3)}
+        known = dict(zip(_KNOWN, self.known, strict=True)) if data.inputs is None else {}
+        return declared | {name: fixed(value) for name, value in ({"start": self.start} | known).items()}
+
+    def priors(self, data: Observed) -> dict[str, Prior]:
+        priors = super().priors(data)
+        return {name: priors[name] for name in ("transmission", "mortality")}
+
+
+def _read_rate(value: Any, name: str) -> float:
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not 0 <= value < np.inf:
+        raise ValueError(f"`{name}` must be a number of 0 or more; got {value!r}.")
+    return float(value)
