@@ -1,7 +1,7 @@
 """How the particles of `Particle(n, proposal)` move.
 
-Every proposal gives an unbiased likelihood of the same model. They differ in its variance: the more a move knows
-of the next observation, the more even the weights, and the fewer particles are needed.
+Every proposal gives an unbiased likelihood of the same model. They differ in its variance: the more a move
+knows of the next observation, the more even the weights, and the fewer particles are needed.
 """
 
 from ._methods.laplace.proposal import Laplace

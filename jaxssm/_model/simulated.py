@@ -47,7 +47,7 @@ class SimulatedDynamics(AbstractDynamics):
         dt: the largest step of a model in continuous time. Each gap is cut into equal steps no longer than
             this, and `t` is the time at which a step starts. Without it time is discrete: `sample` is called
             once for each row, with that row's time as `t`.
-        accumulators: the indices of states that restart from zero after every row of the data, missing or not.
+        accumulators: the indices of states that restart from zero after every row, missing or not.
         max_steps: the number of steps to compile for when the times are traced.
 
     >>> deaths = ssm.SimulatedDynamics(
@@ -102,7 +102,7 @@ class SimulatedDynamics(AbstractDynamics):
 
 
 class SimulatedInitial(AbstractInitial):
-    """A start drawn by `sample(key)`, which returns (m,), with the log density or mass `log_prob(x)` if known.
+    """A start drawn by `sample(key)`, which returns (m,), with the log density `log_prob(x)` if known.
 
     Integers stay integers if the dynamics are simulated and return integers too.
 

@@ -6,8 +6,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy import special, stats
+from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxssm._inference.declare import fixed, interval, positive
@@ -76,10 +78,10 @@ def _report(reporting: Array, key: PRNGKeyArray, x: Array, t: Array, u: Any) -> 
 class Influenza(ReadyModel):
     """An outbreak from one case in a closed `population`, observed as the number in bed.
 
-    People pass from susceptible to infectious at the rate `infection` times the number infectious, go to bed at
-    the rate `onset`, and leave it at the rate `recovery`, by binomial steps of at most `dt` days. The count is
-    Poisson, with the mean `reporting` times the number in bed. `recovery` is fixed at 512 / 1540, the boarding
-    school's cases over its days in bed, unless you declare it.
+    People pass from susceptible to infectious at the rate `infection` times the number infectious, go to bed
+    at the rate `onset`, and leave it at the rate `recovery`, by binomial steps of at most `dt` days. The
+    count is Poisson, with the mean `reporting` times the number in bed. `recovery` is fixed at 512 / 1540,
+    the boarding school's cases over its days in bed, unless you declare it.
 
     Give times in days, and as `t0` the time of the first case. The model can only be simulated, so it takes
     `Particle` and has no gradient.
@@ -102,11 +104,13 @@ class Influenza(ReadyModel):
         return True
 
     def __call__(self, params: Mapping[str, Any]) -> Model:
-        *rates, reporting = (jnp.asarray(params[name]) for name in ("infection", "onset", "recovery", "reporting"))
+        *rates, reporting = (
+            jnp.asarray(params[name]) for name in ("infection", "onset", "recovery", "reporting")
+        )
         return Model(
             SimulatedInitial(_Start(self.population)),
             SimulatedDynamics(_Spread(*rates), dt=self.dt),
-            DensityObservation(jax.tree_util.Partial(_log_prob, reporting), jax.tree_util.Partial(_report, reporting)),
+            DensityObservation(Partial(_log_prob, reporting), Partial(_report, reporting)),
             state_names=("susceptible", "infectious", "in_bed"),
         )
 
@@ -121,5 +125,5 @@ class Influenza(ReadyModel):
         }
 
     def priors(self, data: Observed) -> dict[str, Prior]:
-        rate = lambda typical: lambda value: stats.expon.logpdf(value, scale=2 * typical)
-        return {"infection": rate(2.5 / self.population), "onset": rate(1.0), "reporting": stats.uniform.logpdf}
+        rate = lambda scale: Partial(stats.expon.logpdf, scale=np.asarray(scale))
+        return {"infection": rate(5 / self.population), "onset": rate(2.0), "reporting": stats.uniform.logpdf}

@@ -35,7 +35,7 @@ class Target(NamedTuple):
 
 
 def _targets(model: Model, data: Data, pieces: Piece) -> Target:
-    """The next row with an observed cell. Accumulators, which restart at every row, allow only the next row."""
+    """The next row with an observed cell. Accumulators restart at every row, so they see no further."""
     rows, own = jnp.arange(len(data.y)), pieces.step
     ahead = own
     if data.grid is not None and not model.dynamics.accumulator_indices:
@@ -139,7 +139,7 @@ class RegularizedBridge(AbstractBridge):
 
 
 class ResidualBridge(AbstractBridge):
-    """The residual bridge of Whitaker, Golightly, Boys and Sherlock, and the default for an exactly observed SDE.
+    """The residual bridge of Whitaker and others, and the default for an exactly observed SDE.
 
     From each particle it follows the drift's own path to the next observation, and bridges only the state's
     departure from that path. It wins where the drift bends the path between observations.

@@ -14,7 +14,7 @@ from .pieces import take
 
 
 class Cloud(NamedTuple):
-    """n particles. After each row their weights sum to one; in between the sum holds that row's likelihood."""
+    """n particles. After a row their weights sum to one; until the next the sum gathers its likelihood."""
 
     x: Array  # (n, m), and finite even where the weight is zero
     log_weights: Float[Array, " n"]
@@ -38,7 +38,7 @@ class Cloud(NamedTuple):
         )
 
     def normalised(self) -> tuple["Cloud", Float[Array, ""]]:
-        """With weights that sum to one, and the log of their former sum. If that is -inf they become equal."""
+        """With weights that sum to one, and the log of their former sum. All zero, they become equal."""
         top = lax.stop_gradient(self.log_weights.max())
         alive = jnp.isfinite(top)
         shifted = jnp.where(alive, self.log_weights - top, 0)
@@ -68,7 +68,7 @@ class Cloud(NamedTuple):
         return offspring._replace(log_weights=ratio - math.log(len(parents))), parents
 
     def merged(self) -> tuple["Cloud", Array]:
-        """Equal copies of the best particle: all that is left once an observation has fixed the whole state."""
+        """Equal copies of the best particle: all that is left once a row has fixed the whole state."""
         parents = jnp.full(len(self.x), jnp.argmax(self.log_weights), jnp.int32)
         return Cloud.of(self.x[parents], self.ess.dtype), parents
 

@@ -101,7 +101,7 @@ class Engine:
         prior: bool = False,
         trail: bool = False,
     ) -> tuple[Progress, Account, Any]:
-        """Filter from the start or from `progress`. Returns the end, the accounts (T,), and each row's `keep`.
+        """Filter from the start or from `progress`. Returns the end, and each row's account and `keep`.
 
         `prior` and `trail` (parents and entry) ask for those parts of a `View`.
         """
@@ -171,7 +171,7 @@ class Engine:
         return cloud if self.settings.bounds is None else cloud.within(*self.settings.bounds)
 
     def _schedule(self) -> tuple[Array, Array | None]:
-        """For each piece, whether it leaves a row with an observation, and whether that fixed the whole state."""
+        """For each piece, whether it leaves an observed row, and whether that fixed the whole state."""
         pieces = self.pieces
         after = lambda rows: pieces.first & (pieces.step > 0) & rows[pieces.step - 1]
         pinned = None
@@ -231,7 +231,9 @@ class Engine:
         if self.settings.jitter is not None:
             if cloud.x.dtype != piece.t.dtype:
                 raise ValueError("Particle's jitter needs a real-valued state, but this one holds integers.")
-            shake = self.settings.jitter * normals(self.keys.jitter[piece.index], cloud.x.shape, piece.t.dtype)
+            shake = self.settings.jitter * normals(
+                self.keys.jitter[piece.index], cloud.x.shape, piece.t.dtype
+            )
             shaken = lambda cloud: cloud._replace(x=jnp.where(piece.dt > 0, cloud.x + shake, cloud.x))
             cloud, blind = shaken(cloud), blind and shaken(blind)
         memory = carry.memory
@@ -247,7 +249,9 @@ class Engine:
             return moved.astype(x.dtype), jnp.asarray(gain, piece.t.dtype), proposal.remember(model, own)
 
         x = restarted(self.model, cloud.x, piece)
-        x, gain, memory = for_each_particle(move, x, cloud.values, memory, self._noise(self.keys.move[piece.index], piece, x.shape[1]))
+        x, gain, memory = for_each_particle(
+            move, x, cloud.values, memory, self._noise(self.keys.move[piece.index], piece, x.shape[1])
+        )
         return self._bounded(cloud.weighted(gain, x)), memory
 
     def _advance(self, carry: _Carry, piece: Piece) -> _Carry:
@@ -269,7 +273,9 @@ class Engine:
             due &= (piece.dt == 0) & ~((piece.index == 0) & fresh)
         cloud, term = lax.cond(due, weigh, lambda cloud: cloud, carry.cloud).normalised()
         parents, entry = carry.trail or (None, None)
-        kept = keep(View(piece, self.keys.keep[piece.index], cloud, carry.blind or carry.cloud, parents, entry))
+        kept = keep(
+            View(piece, self.keys.keep[piece.index], cloud, carry.blind or carry.cloud, parents, entry)
+        )
         account = Account(term, cloud.ess, cloud.variation, cloud.lost)
         return carry._replace(cloud=cloud._replace(lost=jnp.int32(0))), (account, kept)
 

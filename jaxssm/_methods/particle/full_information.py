@@ -25,7 +25,7 @@ _NEWTON_STEPS, _HALVINGS, _START_DRAWS = 8, 12, 256
 
 
 class Beacon(NamedTuple):
-    """target = matrix x + N(0, cov) in the cells that are `seen`: what the next observation says of a state."""
+    """target = matrix x + N(0, cov) in the `seen` cells: what the next observation says of a state."""
 
     target: Float[Array, " p"]
     matrix: Float[Array, "p m"]
@@ -63,7 +63,7 @@ def _conditioned(mean: Array, cov: Array, beacon: Beacon) -> tuple[Array, Array]
 
 
 def _quadratic(log_prob: Callable[[Array], Array], point: Array) -> Beacon:
-    """The beacon with the slope and curvature of `log_prob` at `point`, in the directions where it is concave."""
+    """The beacon with the slope and curvature of `log_prob` at `point`, where that is concave."""
     root, slope = linalg.root(-jax.hessian(log_prob)(point)), jax.grad(log_prob)(point)
     seen = linalg.diagonal(root) > 0
     residual = jnp.zeros_like(point)
@@ -168,14 +168,14 @@ def _from_terminal(terminal: Function, model: Model, data: Data, pieces: Piece) 
 
 
 class FullInformation(AbstractSteeredProposal):
-    """Steer every step by the next observation, carried backward through the dynamics by the unscented transform.
+    """Steer every step by the next observation, carried backward by the unscented transform.
 
-    The backward pass is made once for all particles. It needs Gaussian steps, and an observation that is Gaussian
-    or whose log density can be differentiated twice in the state.
+    The backward pass is made once for all particles. It needs Gaussian steps, and an observation that is
+    Gaussian or whose log density can be differentiated twice in the state.
 
     By default an unscented filter runs first, and says where to place the sigma points, so nothing need be
-    assumed of unobserved states. For Wang's own form on an SDE, give `terminal(y, t, u)`, which returns the mean
-    (m,) and covariance of a normal guess at the whole state given only the row `y` (p,).
+    assumed of unobserved states. For Wang's own form on an SDE, give `terminal(y, t, u)`, which returns the
+    mean (m,) and covariance of a normal guess at the whole state given only the row `y` (p,).
 
     >>> method = ssm.Particle(100, ssm.proposals.FullInformation())
     """

@@ -28,11 +28,11 @@ def last_piece_aim(model: Model, step: NormalStep, piece: Piece) -> Aim:
 class Guided(AbstractSteeredProposal):
     """Draw the move into each observation with that observation in view.
 
-    Without arguments this is the locally optimal proposal for Gaussian steps and a Gaussian observation: exact
-    if that is linear, and by a tangent at each particle if not. It pays where observations are precise.
+    Without arguments this is the locally optimal proposal for Gaussian steps and a Gaussian observation:
+    exact if that is linear, and by a tangent at each particle if not. It pays where observations are precise.
 
-    Or give your own: `sample(key, x, y, t, dt, u)` returns the next state (m,), and `log_prob(x_next, x, y, t,
-    dt, u)` its log density. `y` (p,) is NaN in missing cells. The dynamics must then have a density.
+    Or give your own: `sample(key, x, y, t, dt, u)` returns the next state (m,), and `log_prob(x_next, x, y,
+    t, dt, u)` its log density. `y` (p,) is NaN in missing cells. The dynamics must then have a density.
 
     >>> method = ssm.Particle(100, ssm.proposals.Guided())
     """
@@ -86,11 +86,11 @@ class Guided(AbstractSteeredProposal):
 class Auxiliary(AbstractProposal):
     """Resample by how well each particle will explain the next observation, then move by another `proposal`.
 
-    `look_ahead(y, x, t, dt, u)` is the log of a guess at the density of the row `y` (p,), at the time `t`, given
-    the state `x` a time `dt` earlier. By default it is the density where the drift leads, widened by the state's
-    noise if the observation is Gaussian; simulated dynamics need their own. One tenth of the resampling
-    ignores the guess, so a poor one cannot make the weights unbounded. `Auxiliary(Guided())` is the fully
-    adapted filter but for that tenth.
+    `look_ahead(y, x, t, dt, u)` is the log of a guess at the density of the row `y` (p,), at the time `t`,
+    given the state `x` a time `dt` earlier. By default it is the density where the drift leads, widened by
+    the state's noise if the observation is Gaussian; simulated dynamics need their own. One tenth of the
+    resampling ignores the guess, so a poor one cannot make the weights unbounded. `Auxiliary(Guided())` is
+    the fully adapted filter but for that tenth.
 
     >>> method = ssm.Particle(100, ssm.proposals.Auxiliary(ssm.proposals.Guided()))
     """

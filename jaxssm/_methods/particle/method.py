@@ -79,8 +79,8 @@ class Particle(AbstractMethod):
         replicates: how many more runs `filter` makes to give `.info["standard_error"]`, the Monte Carlo
             standard deviation of its log-likelihood.
 
-    `filter(...).info` has for each step the effective sample size `ess`, the weights' coefficient of variation
-    `cv`, and the number of particles `lost` to NaN or overflow.
+    `filter(...).info` has for each step the effective sample size `ess`, the weights' coefficient of
+    variation `cv`, and the number of particles `lost` to NaN or overflow.
 
     >>> model = ssm.Model(ssm.Normal(0.0, 1.0), ssm.LinearDynamics(1.0, 0.5), ssm.LinearObservation(1.0, 2.0))
     >>> ssm.filter(model, [1.0, 2.0, 4.0], method=ssm.Particle(100), key=jax.random.key(0)).info["ess"].shape

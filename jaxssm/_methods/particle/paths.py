@@ -1,9 +1,10 @@
 """Paths of the state given all the data, by backward simulation.
 
 Given a path's future, its place in the row before has the law: filter weight times transition density. The
-particle's own parent is a draw from that law, and a few Metropolis steps from it, with candidates drawn by the
-filter weights, restore the variety that resampling took, at a cost linear in the number of paths (Bunch and
-Godsill 2013; Dau and Chopin 2023). Where a gap has several pieces, only the first links it to the row before.
+particle's own parent is a draw from that law, and a few Metropolis steps from it, with candidates drawn by
+the filter weights, restore the variety that resampling took, at a cost linear in the number of paths (Bunch
+and Godsill 2013; Dau and Chopin 2023). Where a gap has several pieces, only the first links it to the row
+before.
 
 With no transition density, or none between two particles because part of the state has no noise, the
 parent stays, and the paths are the filter's ancestry.
@@ -46,7 +47,7 @@ def _rejuvenate(
 
 
 def sample_paths(engine: Engine, count: int) -> tuple[Progress, Array, dict[str, Array]]:
-    """The filter's end, `count` paths (T, count, m), and the `ess` and number of `distinct` particles by row."""
+    """The filter's end, `count` paths (T, count, m), and each row's `ess` and `distinct` particles."""
     keep = lambda view: (view.cloud.x, view.cloud.log_weights, view.parents, view.entry)
     progress, account, (x, log_weights, parents, entry) = engine.run(keep=keep, trail=True)
     model, grid, (rows, n) = engine.model, engine.data.grid, log_weights.shape

@@ -29,10 +29,10 @@ class Noise(NamedTuple):
 class AbstractProposal(eqx.Module):
     """How particles move. Subclass it with `move`; the other hooks are optional.
 
-    The hooks are written for one particle `x` (m,). They get a `piece`, one move of the state, with the fields
-    `t`, `dt` and `u` as the dynamics take them; the `y` (p,), `time` and number `step` of the row that it leads
-    to; the time `remaining` until then; `observes`, true if the piece ends there; and `plan` and `memory`.
-    `noise` has a `key`, and standard `normal` draws, at least (m,).
+    The hooks are written for one particle `x` (m,). They get a `piece`, one move of the state, with the
+    fields `t`, `dt` and `u` as the dynamics take them; the `y` (p,), `time` and number `step` of the row that
+    it leads to; the time `remaining` until then; `observes`, true if the piece ends there; and `plan` and
+    `memory`. `noise` has a `key`, and standard `normal` draws, at least (m,).
 
     >>> class Wide(ssm.proposals.AbstractProposal):  # for x' = x + N(0, 1)
     ...     def move(self, model, x, piece, noise):
@@ -52,7 +52,7 @@ class AbstractProposal(eqx.Module):
         return None
 
     def prepare(self, model: Model, data: Data, pieces: Piece) -> Any:
-        """Arrays with a row for each of the stacked `pieces`, made once. Each row comes back as `piece.plan`."""
+        """Arrays with a row for each of the stacked `pieces`. Each row comes back as `piece.plan`."""
         return None
 
     @property
@@ -61,7 +61,7 @@ class AbstractProposal(eqx.Module):
         return False
 
     def start(self, model: Model, m: int, piece: Piece, noise: Noise) -> tuple[Array, Array]:
-        """The initial state (m,) and its log weight, as in `move`. `piece` is the first, and is still to come."""
+        """The initial state (m,) and its log weight, as in `move`. `piece` is the first to come."""
         initial = model.initial
         if isinstance(initial, AbstractGaussianInitial):
             law = initial.law(model.dynamics, m, piece.time, piece.u)
@@ -126,15 +126,16 @@ def _simulate(
     piece: Piece,
     name: str,
 ) -> tuple[Array, Array]:
-    """A draw, and a log weight of zero. The draw carries the derivative if it can, and else the weight does."""
+    """A draw, and a log weight of zero. The draw carries the derivative if it can, else the weight."""
     if not draws.has_jumps(draw):
         return draw(key), jnp.zeros_like(piece.t)
     if density is not None:
         x = draws.held_fixed(lambda: draw(key))
         return x, draws.only_slope(density(x))
     why = (
-        f"The likelihood has no gradient, since {name}'s sample compares or rounds random numbers, as discrete "
-        "draws do. Give it a log_prob, or fit without gradients. If it only clips, write that with jnp.maximum."
+        f"The likelihood has no gradient, since {name}'s sample compares or rounds random numbers, as "
+        "discrete draws do. Give it a log_prob, or fit without gradients. If it only clips, write that with "
+        "jnp.maximum."
     )
     return draws.without_derivative(lambda: draw(key), why), jnp.zeros_like(piece.t)
 

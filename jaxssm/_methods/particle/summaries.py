@@ -19,7 +19,7 @@ from .resampling import systematic
 
 
 class Spread(NamedTuple):
-    """An observation's mean over a cloud, the variance of its signal, and that of the noise about the signal."""
+    """An observation's mean over a cloud, the variance of its signal, and that of its noise."""
 
     mean: Float[Array, " p"]
     signal: Float[Array, " p"]
@@ -33,7 +33,7 @@ def _can_draw(observation: AbstractObservation) -> bool:
 
 
 def spread(model: Model, key: PRNGKeyArray, x: Array, weights: Array, y: Array, t: Array, u: Any) -> Spread:
-    """The moments of the observation, shaped like `y`. They are NaN if the model can only evaluate its density."""
+    """The moments of the observation, shaped like `y`. They are NaN if it has only a density."""
     observation = model.observation
     average = lambda values: linalg.vecmat(weights, jnp.where(weights[:, None] > 0, values, 0))
     known = jax.vmap(lambda x: conditional_moments(observation, x, t, u))(x.astype(t.dtype))
