@@ -82,7 +82,12 @@ def uncertainty_at(
         if slope is not None:
             root = information.root
             information = information._replace(root=np.column_stack([root, root @ (slope @ root)]))
-        return to_natural_scale(information, jax.device_get(compiled(jacobians, target.space)(x)))
+        derivatives = jax.device_get(compiled(jacobians, target.space)(x))
+    uncertainty = to_natural_scale(information, derivatives)
+    for name, parameter in target.space.items():
+        if parameter.size:  # an estimate can be so near its bound that its derivative underflows
+            uncertainty.flags[name][np.linalg.norm(derivatives[name], axis=-1) == 0] = "boundary"
+    return uncertainty
 
 
 def jacobians(space: Space, x: Array) -> dict[str, Array]:

@@ -28,8 +28,8 @@ _SCHEMES = ("euler", "milstein")
 
 
 def _is_zero(cov: Any) -> bool:
-    # Only a plain number counts: an array of zeros may be a parameter's value, and must not change the model's form.
-    return isinstance(cov, int | float) and cov == 0
+    # An array of zeros may be a parameter's value, and must not change the model's form.
+    return isinstance(cov, int | float) and bool(cov == 0)
 
 
 class SDE(AbstractDynamics):
