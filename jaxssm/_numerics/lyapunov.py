@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from . import linalg
+from .kernels import fuse
 
 
 def _doublings(matrix: Array) -> int:
@@ -31,7 +32,7 @@ def _geometric_sum(left: Array, start: Array, right: Array) -> Array:
         total = total + linalg.matmul(linalg.matmul(left, total), right)
         return count + 1, linalg.matmul(left, left), total, linalg.matmul(right, right)
 
-    _, power, total, _ = lax.while_loop(unfinished, double, (jnp.int32(0), left, start, right))
+    _, power, total, _ = fuse(lambda: lax.while_loop(unfinished, double, (jnp.int32(0), left, start, right)))
     return jnp.where(_has_decayed(power), total, jnp.nan)
 
 
