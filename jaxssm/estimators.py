@@ -1,8 +1,8 @@
 """Older estimators of a Poisson regression with a latent AR(1), to compare with `fit`.
 
-Each takes one series `y` (T,) of counts and its regressors `inputs` (T, k), used as given. `ar` and `variance`
-mean what they do in `models.LatentAR`. The first two model the mean count as exp(inputs · coefficients), so
-their intercept holds half the variance of the latent process.
+Each takes one series `y` (T,) of counts and its regressors `inputs` (T, k), used as given. `ar` and
+`variance` are those of `models.LatentAR`. The first two model the mean count as exp(inputs · coefficients),
+so their intercept holds half the variance of the latent process.
 """
 
 from typing import Any, NamedTuple
@@ -105,7 +105,7 @@ def estimating_equations(y: Any, inputs: Any) -> Estimates:
             if products
             else 0.0
         )
-        # With M = diag(μ) and ε's correlations R, whose inverse is tridiagonal, Var(y) = M + dispersion M R M.
+        # Var(y) = M + dispersion M R M, for M = diag(μ) and correlations R whose inverse is tridiagonal.
         bands = np.stack([np.full(len(means), -rho), np.r_[1, np.full(len(means) - 2, 1 + rho**2), 1]]) / (
             1 - rho**2
         )

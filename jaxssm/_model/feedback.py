@@ -28,8 +28,8 @@ class Last(NamedTuple):
 class FeedbackDynamics(AbstractDynamics):
     """x' = fn(x, y, t, u), where `y` (p,) is the last observation. The start must be known: `Normal(x, 0)`.
 
-    `fn` returns (m,); `t` and `u` belong to the step being moved into. After a missing cell the state moves to
-    its expected value, by an expansion in `y` that is exact where `fn` is linear or quadratic in it. If the
+    `fn` returns (m,); `t` and `u` belong to the step being moved into. After a missing cell the state moves
+    to its expected value, by an expansion that is exact where `fn` is linear or quadratic in `y`. If the
     observation gives no mean and variance, `fn` gets the NaN itself.
 
     >>> arch = ssm.FeedbackDynamics(lambda x, y, t, u: 0.1 + 0.5 * y**2)
@@ -119,7 +119,7 @@ def draw_feedback(
 def draw_from_start(
     dynamics: FeedbackDynamics, observation: AbstractObservation, x: Array, steps: Steps, key: PRNGKeyArray
 ) -> tuple[Float[Array, "T m"], Float[Array, "T p"]]:
-    """The same from the initial state, whose own observation counts as missing if it comes before the first."""
+    """The same from the initial state. If that comes before the first step, its observation is missing."""
     t, u = jax.tree.map(lambda column: column[0], (steps.times, steps.inputs))
     missing = jnp.full(jax.eval_shape(lambda: observation.draw(key, x, t, u)).shape, jnp.nan, x.dtype)
     x = first_state(dynamics, seen(observation, x, missing, t, u), steps)

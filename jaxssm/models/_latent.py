@@ -20,7 +20,7 @@ from jaxssm.models._priors import VariancePrior
 
 
 class LatentAR(ReadyModel):
-    """One series from `family`, whose signal is a regression plus a stationary autoregression of this `order`.
+    """One series from `family`, whose signal is a regression plus a stationary AR(`order`).
 
     The regressors are `inputs`, used as given: add a column of ones for an intercept. If the family reads
     `inputs` too, pass a dict with the regressors under "regressors".

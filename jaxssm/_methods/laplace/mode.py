@@ -65,7 +65,7 @@ class Report(NamedTuple):
 
 class _Search(NamedTuple):
     here: Expansion
-    pull: Array  # α
+    pull: Array  # minus the gradient of the prior's log density
     parabola: Parabola
     damping: Array
     report: Report

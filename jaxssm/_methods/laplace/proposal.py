@@ -1,8 +1,8 @@
 """The approximating Gaussian model as a proposal for the particle filter.
 
-Under that model, the data from a step onward weigh its state by a quadratic. Moving by the dynamics times that
-quadratic draws from the approximation's smoothing law, and resampling by it leaves in the weights only what
-the approximation misses. Unlike the plain importance sampler, the errors of the steps then add up, not multiply.
+Under that model, the data from a step onward give its state a log weight that is quadratic. Moving by the
+dynamics times that weight draws from the approximation's smoothing law, and resampling by it corrects step by
+step what the approximation misses. The variance then grows only linearly with the length of the series.
 """
 
 from typing import Any, NamedTuple
@@ -38,7 +38,7 @@ class Quadratic(NamedTuple):
 
 
 def _whitener(factor: Array, bend: Array, precision: Array) -> Float[Array, "m m"]:
-    """The inverse Cholesky factor of the precision that the noise z of mean + factor z has under the weight."""
+    """The inverse Cholesky factor of the weighted precision of z, for the state mean + factor z."""
     root = linalg.root(linalg.as_matrix(precision) + linalg.sandwich(factor.T, bend))
     return solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
 
