@@ -4,9 +4,11 @@ A `Model` says how the data arise, a method such as `Kalman()` says how to compu
 (`filter`, `smooth`, `forecast`, `fit`, ...) work on any pair.
 """
 
-from . import datasets, estimators, families, models, optimizers, plot, proposals
+from . import datasets, estimators, families, models, optimizers, plot, proposals, samplers
 from ._inference.declare import covariance, fixed, interval, positive, real, stationary_ar
 from ._inference.fitting import fit
+from ._inference.mcmc.posterior import Posterior, SampleWarning
+from ._inference.mcmc.sampling import sample
 from ._inference.objective import objective
 from ._inference.panel import Panel
 from ._inference.result import Fit, FitWarning
@@ -52,6 +54,8 @@ __all__ = [
     "Normal",
     "Panel",
     "Particle",
+    "Posterior",
+    "SampleWarning",
     "SimulatedDynamics",
     "SimulatedInitial",
     "Stationary",
@@ -73,7 +77,9 @@ __all__ = [
     "positive",
     "proposals",
     "real",
+    "sample",
     "sample_states",
+    "samplers",
     "simulate",
     "smooth",
     "smooth_disturbances",

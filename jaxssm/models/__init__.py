@@ -10,6 +10,7 @@ from jaxssm.models._latent import LatentAR, StochasticVolatility
 from jaxssm.models._seir import SEIR
 from jaxssm.models._sir import SIRD, SeasonalSIR
 from jaxssm.models._structural import Structural
+from jaxssm.models._velocity import StochasticVelocity
 from jaxssm.models._wasting import ChronicWasting
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "OrnsteinUhlenbeck",
     "ReadyModel",
     "SeasonalSIR",
+    "StochasticVelocity",
     "StochasticVolatility",
     "Structural",
 ]

@@ -1,0 +1,142 @@
+"""The one loop that runs every sampler's chains, in short stretches so that the host keeps control."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxssm._inference.mcmc.base import AbstractSampler, Stage, Whitened
+from jaxssm._inference.mcmc.starts import Starts
+from jaxssm._inference.mcmc.workers import Job, in_threads
+from jaxssm._inference.progress import Progress
+from jaxssm._inference.setup import Setup
+from jaxssm._inference.target import Target, compiled
+
+_LONGEST = 512  # iterations in a stretch
+_STRETCH_SECONDS = 0.25
+
+
+class Chains(NamedTuple):
+    """The kept draws on the unconstrained scale (chains, draws, d), and statistics (chains, draws)."""
+
+    x: np.ndarray
+    stats: dict[str, np.ndarray]
+    seconds: float
+
+
+class Lengths(NamedTuple):
+    warmup: int
+    draws: int
+    thin: int
+
+
+def in_lockstep() -> bool:
+    """Whether to batch the chains. On a CPU each would wait at every step for the slowest."""
+    return jax.default_backend() != "cpu"
+
+
+def run_chains(
+    setup: Setup,
+    sampler: AbstractSampler,
+    target: Target,
+    starts: Starts,
+    lengths: Lengths,
+    key: Any,
+    progress: bool,
+) -> Chains:
+    """Call it within `setup.precision()`. The draws depend on the key, and not on how the work is cut up."""
+    parts = (sampler, Whitened(target, starts.centre, starts.root))  # type: ignore[arg-type]
+    begin, count = compiled(_begin, parts), len(starts.z)
+    states = [
+        jax.device_get(begin(*start)) for start in zip(starts.z, starts.value, starts.gradient, strict=True)
+    ]
+    groups = list(zip(states, np.arange(count, dtype=np.uint32), strict=True))
+    if lockstep := in_lockstep():
+        groups = [jax.tree.map(lambda *leaves: np.stack(leaves), *groups)]
+    advance = compiled(_advance_together if lockstep else _advance, parts)
+    stages = np.concatenate([sampler.schedule(lengths.warmup), np.full(_LONGEST, Stage.SAMPLING)]).astype(
+        np.int32
+    )
+
+    def stretch(state: Any, chain: Any, first: int, length: int) -> Any:
+        ahead = stages[min(first, lengths.warmup) :][:_LONGEST]
+        return advance(state, key, chain, ahead, np.uint32(first), np.int32(length))
+
+    jax.block_until_ready(stretch(*groups[0], 0, 0))  # compiles
+    began, total = time.perf_counter(), lengths.warmup + lengths.draws * lengths.thin
+    with Progress("Sampling", "iterations", count * total, progress) as bar:
+        pieces = in_threads(setup, [_chain(stretch, *group, total, lengths.warmup) for group in groups], bar)
+    seconds = time.perf_counter() - began
+
+    def joined(own: list[Any]) -> Any:
+        return jax.tree.map(
+            lambda *rows: np.concatenate(rows) if lockstep else np.concatenate(rows)[:, None], *own
+        )
+
+    x, stats = jax.tree.map(lambda *columns: np.concatenate(columns, 1).swapaxes(0, 1), *map(joined, pieces))
+    stats = {name: _thinned(name, values, lengths.thin) for name, values in stats.items()}
+    return Chains(x[:, lengths.thin - 1 :: lengths.thin].copy(), stats, seconds)
+
+
+def _chain(stretch: Callable[..., Any], state: Any, chain: Any, total: int, warmup: int) -> Job:
+    done, length = 0, 1
+    while done < total:
+        length, began = min(length, total - done), time.perf_counter()
+        state, rows = jax.device_get(stretch(state, chain, done, length))
+        kept = slice(max(warmup - done, 0), length)
+        yield length * np.size(chain), jax.tree.map(lambda column, kept=kept: column[kept].copy(), rows)
+        done += length
+        affordable = length * _STRETCH_SECONDS / (time.perf_counter() - began)
+        length = int(np.clip(affordable, 1, min(8 * length, _LONGEST)))
+
+
+def _thinned(name: str, values: np.ndarray, thin: int) -> np.ndarray:
+    """A kept draw answers for the trouble and the work of those dropped before it."""
+    blocks = values.reshape(len(values), -1, thin)
+    if values.dtype == bool:
+        return np.asarray(blocks.any(2))
+    return {"n_steps": blocks.sum(2), "lp": blocks[..., -1], "energy": blocks[..., -1]}.get(
+        name, blocks.mean(2)
+    )
+
+
+def _begin(parts: tuple[AbstractSampler, Whitened], *start: Array) -> Any:
+    return parts[0].begin(parts[1], *start)
+
+
+def _advance(
+    parts: tuple[AbstractSampler, Whitened],
+    state: Any,
+    key: PRNGKeyArray,
+    chain: Array,
+    stages: Array,
+    first: Array,
+    length: Array,
+) -> Any:
+    """`length` iterations, whose draws and statistics fill the first rows of arrays of one fixed size."""
+    (sampler, posterior), key = parts, jax.random.fold_in(key, chain)
+
+    @jax.jit  # traced once, for its shapes and for the loop
+    def step(state: Any, k: Array) -> Any:
+        after, *row = sampler.step(
+            posterior, state, jax.random.fold_in(key, first + k.astype(first.dtype)), stages[k]
+        )
+        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), after, state), row
+
+    def record(k: Array, held: Any) -> Any:
+        state, row = step(held[0], k)
+        return state, jax.tree.map(lambda column, value: column.at[k].set(value), held[1], row)
+
+    rows = jax.tree.map(lambda x: jnp.zeros((_LONGEST, *x.shape), x.dtype), step.eval_shape(state, length)[1])
+    return lax.fori_loop(jnp.zeros_like(length), length, record, (state, rows))
+
+
+def _advance_together(parts: Any, states: Any, key: PRNGKeyArray, chains: Array, *shared: Array) -> Any:
+    return jax.vmap(lambda state, chain: _advance(parts, state, key, chain, *shared), out_axes=(0, 1))(
+        states, chains
+    )

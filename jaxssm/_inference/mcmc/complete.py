@@ -1,0 +1,80 @@
+"""The joint density of the data and a whole path, which Gibbs sampling alternates with drawing that path."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxssm._methods.base import Data
+from jaxssm._methods.particle.pieces import Piece, make_pieces, restarted, take
+from jaxssm._model.grid import Grid
+from jaxssm._model.initial import AbstractGaussianInitial
+from jaxssm._model.model import Model, state_size
+from jaxssm._model.transition import log_transition, normal_step
+from jaxssm._numerics import normal
+from jaxssm._numerics.steps import Steps
+
+
+def with_every_point(data: Data) -> Data:
+    """The same series with a row, unobserved, for the initial state and for each point inside a gap.
+
+    Every move then goes from one row to the next, so a path of the rows has a density. Runs on the host.
+    """
+    y, (times, gaps, inputs), grid = jax.device_get((data.y, data.steps, data.grid))
+    step, observes, resets = np.arange(len(y)), np.ones(len(y), bool), np.zeros(len(y), bool)
+    if grid is not None:
+        step, size, remaining, resets, observes = (column[: grid.last[-1] + 1] for column in grid[:5])
+        times, gaps = times[step] - (remaining - size), size
+    if gaps[0] > 0:
+        times = np.insert(times, 0, data.steps.times[0] if grid is None else times[0] - gaps[0])
+        step, gaps, resets, observes = (np.insert(column, 0, 0) for column in (step, gaps, resets, observes))
+    if grid is not None:
+        rows = np.arange(len(step), dtype=np.int32)
+        grid = Grid(rows, gaps, gaps, resets, np.ones(len(step), bool), rows)  # type: ignore[arg-type]
+    steps = Steps(times, gaps, jax.tree.map(lambda column: column[step], inputs))
+    return Data(np.where(observes[:, None], y[step], np.nan), steps, grid, data.key)  # type: ignore[arg-type]
+
+
+def log_joint(model: Model, data: Data, path: Float[Array, "T m"]) -> Float[Array, ""]:
+    """log p(path, y), for data from `with_every_point`. A diffuse component has a flat density."""
+    pieces = make_pieces(model, data)
+
+    def move(piece: Piece, before: Array, x: Array) -> Array:
+        before = restarted(model, before, piece)
+        return jnp.where(
+            piece.dt > 0, log_transition(model.dynamics, x, before, piece.t, piece.dt, piece.u)[0], 0
+        )
+
+    observe = lambda piece, x: model.observation.log_prob(piece.y, x, piece.time, piece.u)  # type: ignore[attr-defined]
+    moves = jax.vmap(move)(take(pieces, slice(1, None)), path[:-1], path[1:])
+    observations = jnp.where(pieces.seen, jax.vmap(observe)(pieces, path), 0)
+    return _log_start(model, take(pieces, 0), path[0]) + moves.sum() + observations.sum()
+
+
+def _log_start(model: Model, piece: Piece, x: Array) -> Array:
+    if not isinstance(model.initial, AbstractGaussianInitial):
+        return model.initial.log_prob(x, piece.t)  # type: ignore[attr-defined]
+    law, x = model.initial.law(model.dynamics, len(x), piece.time, piece.u), x.astype(piece.t.dtype)
+    density = normal.log_density(x - law.mean, law.cov, jnp.asarray(~law.flat), abs(x) + abs(law.mean))[0]
+    return jnp.where(law.code == 0, density, -jnp.inf)
+
+
+def linearisations(model: Model, data: Data, size: Array) -> list[Any]:
+    """Slopes and covariances of a Gaussian model at random states of about this size, for each row."""
+    observation: Any = model.observation
+
+    def at(piece: Piece, x: Array) -> list[Array]:
+        step = lambda x: normal_step(model.dynamics, x, piece.t, piece.dt, piece.u)
+        slope = jax.jacfwd(lambda x: observation.mean_at(x, piece.time, piece.u))(x)
+        of_move = [
+            jnp.where(piece.dt > 0, part, 0) for part in (jax.jacfwd(lambda x: step(x).mean)(x), step(x).cov)
+        ]
+        return [
+            *of_move,
+            *(jnp.where(piece.seen, part, 0) for part in (slope, observation.cov_at(x, piece.time, piece.u))),
+        ]
+
+    states = np.random.default_rng(0).normal(size=(len(data.y), state_size(model, data.steps)))
+    return jax.vmap(at)(make_pieces(model, data), size * states.astype(data.y.dtype))

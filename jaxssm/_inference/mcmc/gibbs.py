@@ -1,0 +1,146 @@
+"""Gibbs sampling: the whole path given the parameters, then the parameters given the path."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxssm._inference.mcmc.base import AbstractSampler, StepSizes, Whitened, choose
+from jaxssm._inference.mcmc.complete import linearisations, log_joint, with_every_point
+from jaxssm._inference.mcmc.metropolis import walk
+from jaxssm._inference.setup import Setup
+from jaxssm._inference.target import Target, compiled
+from jaxssm._methods.base import Data
+from jaxssm._methods.gaussian.kalman import Kalman
+from jaxssm._methods.gaussian.method import AbstractGaussianMethod
+from jaxssm._methods.particle import conditional
+from jaxssm._methods.particle.method import Particle
+from jaxssm._model.coefficients import check_count
+from jaxssm._model.model import Model, first_step, state_size
+from jaxssm._model.sde import SDE
+from jaxssm._numerics.kernels import fuse
+
+_TO_PARTICLES = "Pass `method=ssm.Particle(100)` for particle Gibbs, or leave `sampler` out."
+
+
+class _State(NamedTuple):
+    x: Array
+    path: Array
+    has_path: Array
+    sizes: Any
+
+
+class Gibbs(AbstractSampler):
+    """Draws the path of the states, and then each parameter given the path by a Metropolis step.
+
+    A linear Gaussian model gets its path from the simulation smoother. With `method=Particle(n)` this is
+    particle Gibbs with ancestor sampling, for any model whose transitions have a density. Dynamics with a `dt`
+    are sampled at every point of their Euler grid.
+
+    Args:
+        sweeps: how many times each parameter is updated for each path.
+
+    >>> sampler = ssm.samplers.Gibbs()
+    """
+
+    sweeps: int = eqx.field(static=True)
+
+    def __init__(self, sweeps: int = 3):
+        self.sweeps = check_count(sweeps, "sweeps", 1)
+
+    def name(self, method: Any) -> str:
+        return "particle Gibbs" if isinstance(method, Particle) else "Gibbs"
+
+    def prepare(self, setup: Setup) -> Target:
+        if setup.members:
+            raise ValueError("Gibbs takes one series. For a Panel, leave `sampler` out.")
+        target = setup.target
+        model, data = setup.model(target.space.starts()), with_every_point(target.data)
+        if not isinstance(target.method, Particle):
+            _check_smoother(target.method, model, data)
+        elif obstacle := conditional.obstacle(target.method, model):
+            raise ValueError(f"Particle Gibbs cannot serve this model: {obstacle}. Leave `sampler` out.")
+        return dataclasses.replace(target, data=data)
+
+    def begin(self, posterior: Whitened, z: Array, log_density: Array, gradient: Array) -> _State:
+        target, x = posterior.target, posterior.point(z)
+        model, steps = _model_at(target, x), target.data.steps
+        start = (model.dynamics, state_size(model, steps), *first_step(steps))
+        state = jax.eval_shape(lambda: model.initial.draw(target.data.key, *start))
+        path = jnp.zeros((len(steps.times), *state.shape), state.dtype)
+        return _State(
+            x, path, jnp.bool_(False), StepSizes(0.44).begin(jnp.linalg.norm(posterior.root, axis=1))
+        )
+
+    def step(self, posterior: Whitened, state: _State, key: PRNGKeyArray, stage: Array) -> Any:
+        target, tuner = posterior.target, StepSizes(0.44)
+        path_key, parameter_key = jax.random.split(key)
+        path, status = _draw_path(target, state, path_key)
+        path, has_path = choose(status.failed, state.path, path), state.has_path | ~status.failed
+        x, rates = self._sweep(target, state.x, path, tuner.current(state.sizes, stage), parameter_key)
+        stats = {"acceptance_rate": rates.mean(), "renewal": (path != state.path).any(1).mean(dtype=x.dtype)}
+        x, sizes = choose(has_path, (x, tuner.update(state.sizes, rates, stage)), (state.x, state.sizes))
+        return _State(x, path, has_path, sizes), x, stats
+
+    def _sweep(self, target: Target, x: Array, path: Array, sizes: Array, key: PRNGKeyArray) -> Any:
+        @jax.jit
+        def log_density(x: Array) -> Array:
+            params, log_jacobian = target.space.constrain(x)
+            joint = fuse(lambda: log_joint(target.build(dict(params)), target.data, path))
+            total = joint + target.space.log_prior(params) + log_jacobian
+            return jnp.where(total < jnp.inf, total, -jnp.inf).astype(x.dtype)
+
+        def update(held: tuple[Array, Array], row: Any) -> Any:
+            x, value, rate = walk(row[0], *held, log_density, row[1])
+            return (x, value), rate
+
+        keys = jax.random.split(key, self.sweeps * len(x) + 1)
+        axes = np.tile(np.eye(len(x), dtype=x.dtype), (self.sweeps, 1))
+        jumps = axes * sizes * jax.random.normal(keys[0], (len(axes), 1), x.dtype)
+        (x, _), rates = lax.scan(update, (x, log_density(x)), (keys[1:], jumps))
+        return x, rates.reshape(self.sweeps, -1).mean(0)
+
+
+def _model_at(target: Target, x: Array) -> Model:
+    return target.build(dict(target.space.constrain(x)[0]))
+
+
+def _draw_path(target: Target, state: _State, key: PRNGKeyArray) -> Any:
+    model, data = _model_at(target, state.x), target.data._replace(key=key)
+    if isinstance(target.method, Particle):
+        return conditional.renew_path(target.method, model, data, state.path, state.has_path)
+    paths, status = fuse(lambda: target.method.sample_states(model, data, 1))
+    return paths[0], status
+
+
+def _check_smoother(method: Any, model: Model, data: Data) -> None:
+    """Only a path drawn from its exact law leaves the posterior as it is."""
+    if isinstance(method, Kalman):
+        return
+    if not isinstance(method, AbstractGaussianMethod):
+        raise ValueError(
+            f"Gibbs needs exact paths, which {type(method).__name__} does not give. {_TO_PARTICLES}"
+        )
+    dynamics = model.dynamics
+    if isinstance(dynamics, SDE) and (dynamics.solver != "euler" or dynamics.scheme != "euler"):
+        raise ValueError(
+            'Gibbs works on the Euler grid of an SDE, so it needs `solver="euler"` and that scheme.'
+        )
+    at = compiled(_linearisations, (model, data))
+    near, *others = (jax.device_get(at(np.asarray(size, data.y.dtype))) for size in (0.01, 1.0, 1e6))
+    if not all(
+        np.allclose(a, b, rtol=1e-6, atol=0) for other in others for a, b in zip(near, other, strict=True)
+    ):
+        raise ValueError(
+            f"Gibbs needs exact paths, which {type(method).__name__} gives only for a linear model with noise "
+            f"that does not depend on the state. {_TO_PARTICLES}"
+        )
+
+
+def _linearisations(problem: tuple[Model, Data], size: Array) -> Any:
+    return linearisations(*problem, size)

@@ -1,0 +1,148 @@
+"""Random-walk samplers. On a simulated likelihood they are pseudo-marginal, and so still exact.
+
+That takes only two things: each proposal gets fresh random numbers, and the current point keeps its estimate.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from jaxssm._inference.declare import as_numbers
+from jaxssm._inference.mcmc.base import AbstractSampler, Stage, StepSizes, Whitened, choose
+from jaxssm._inference.setup import Setup
+from jaxssm._inference.target import Target
+from jaxssm._numerics import linalg
+
+_BEST_SCALE = 2.38  # over the root of the dimension, for a normal posterior (Gelman, Roberts and Gilks, 1996)
+
+
+def walk(
+    key: PRNGKeyArray, position: Array, value: Array, log_density: Callable[[Array], Array], jump: Array
+) -> tuple[Array, Array, Array]:
+    """Propose `position + jump`. Returns the next position, its log density and the chance of accepting."""
+    from blackjax.mcmc import random_walk
+
+    state, info = random_walk.build_additive_step()(
+        key, random_walk.RWState(position, value), log_density, lambda *_: jump
+    )
+    return state.position, state.logdensity, info.acceptance_rate
+
+
+def _walk_by(posterior: Whitened, key: PRNGKeyArray, z: Array, value: Array, factor: Array) -> Any:
+    noise_key, estimate_key, accept_key = jax.random.split(key, 3)
+    jump = linalg.matvec(factor, jax.random.normal(noise_key, z.shape, z.dtype))
+    return walk(accept_key, z, value, lambda z: posterior.log_density(z, estimate_key), jump)
+
+
+def _named(plain: str, method: Any) -> str:
+    return f"particle marginal Metropolis-Hastings ({plain})" if method.is_random else plain
+
+
+class _Walker(NamedTuple):
+    z: Array
+    value: Array
+    factor: Array
+    size: Any
+
+
+class Metropolis(AbstractSampler):
+    """Random-walk Metropolis with a normal proposal that stays fixed after the warm-up.
+
+    By default the proposal has the shape of the posterior at its mode, and the warm-up tunes its size.
+    `scale`, a number or (d,), sets its standard deviations on the unconstrained scale instead.
+
+    >>> plain = ssm.samplers.Metropolis(scale=0.1)
+    """
+
+    scale: np.ndarray | None
+
+    def __init__(self, scale: ArrayLike | list | None = None):
+        self.scale = None if scale is None else as_numbers(scale, "`scale`")
+        if self.scale is not None and (
+            self.scale.ndim > 1 or not np.all((self.scale > 0) & (self.scale < np.inf))
+        ):
+            raise ValueError(f"`scale` must be a positive number, or a vector of them; got {scale!r}.")
+
+    def name(self, method: Any) -> str:
+        return _named("random-walk Metropolis", method)
+
+    def prepare(self, setup: Setup) -> Target:
+        size = setup.target.space.size
+        if self.scale is not None and self.scale.shape not in ((), (size,)):
+            raise ValueError(
+                f"`scale` must be a number, or one for each of the {size} free coordinates; "
+                f"got {len(self.scale)}."
+            )
+        return setup.target
+
+    def _sizes(self, d: int) -> StepSizes:
+        return StepSizes(0.234 + 0.206 / d)  # the best rate falls from 0.44 in one dimension
+
+    def begin(self, posterior: Whitened, z: Array, log_density: Array, gradient: Array) -> _Walker:
+        factor = jnp.eye(len(z), dtype=z.dtype)
+        if self.scale is None:
+            factor *= _BEST_SCALE / len(z) ** 0.5
+        else:
+            factor = jnp.linalg.solve(posterior.root, factor * self.scale)
+        return _Walker(z, log_density, factor, self._sizes(len(z)).begin(jnp.ones((), z.dtype)))
+
+    def step(self, posterior: Whitened, state: _Walker, key: PRNGKeyArray, stage: Array) -> Any:
+        sizes, size = self._sizes(len(state.z)), state.size
+        z, value, rate = _walk_by(
+            posterior, key, state.z, state.value, sizes.current(size, stage) * state.factor
+        )
+        # A noisy likelihood caps the acceptance rate, and chasing a higher one would shrink the steps to nothing.
+        if self.scale is None and not posterior.target.method.is_random:
+            size = sizes.update(size, rate, stage)
+        return (
+            _Walker(z, value, state.factor, size),
+            posterior.point(z),
+            {"lp": value, "acceptance_rate": rate},
+        )
+
+
+class _Learner(NamedTuple):
+    z: Array
+    value: Array
+    guess: Array  # the covariance before this history began
+    history: Any
+
+
+class AdaptiveMetropolis(AbstractSampler):
+    """Haario, Saksman and Tamminen's (2001) sampler, and the default for `Particle`.
+
+    It proposes with 2.38**2 / d times the covariance of the chain so far, and never stops learning that. It
+    forgets the first half of the warm-up, which may hold the way in from a poor start.
+
+    >>> sampler = ssm.samplers.AdaptiveMetropolis()
+    """
+
+    def name(self, method: Any) -> str:
+        return _named("adaptive Metropolis", method)
+
+    def schedule(self, warmup: int) -> np.ndarray:
+        ends = np.isin(np.arange(1, warmup + 1), [warmup // 8, warmup // 4, warmup // 2])
+        return np.where(ends, Stage.WINDOW_END, Stage.WINDOW)
+
+    def begin(self, posterior: Whitened, z: Array, log_density: Array, gradient: Array) -> _Learner:
+        from blackjax.adaptation.mass_matrix import welford_algorithm
+
+        return _Learner(z, log_density, jnp.eye(len(z), dtype=z.dtype), welford_algorithm(False)[0](len(z)))
+
+    def step(self, posterior: Whitened, state: _Learner, key: PRNGKeyArray, stage: Array) -> Any:
+        from blackjax.adaptation.mass_matrix import welford_algorithm
+
+        (blank, gather, _), d = welford_algorithm(False), len(state.z)
+        weight = (
+            10 * d + d**2
+        )  # of the guess, in draws: it keeps a short history from flattening the proposal
+        cov = (weight * state.guess + state.history.m2) / (weight + state.history.sample_size)
+        cov = linalg.symmetrise(cov)
+        factor = linalg.root(_BEST_SCALE**2 / d * (cov + 1e-10 * jnp.eye(d, dtype=cov.dtype)))
+        z, value, rate = _walk_by(posterior, key, state.z, state.value, factor)
+        memory = choose(stage == Stage.WINDOW_END, (cov, blank(d)), (state.guess, gather(state.history, z)))
+        return _Learner(z, value, *memory), posterior.point(z), {"lp": value, "acceptance_rate": rate}

@@ -1,0 +1,105 @@
+"""The No-U-Turn sampler with Stan's windowed warm-up, from blackjax's parts.
+
+blackjax's own warm-up is one closed loop. Taking its parts a step at a time lets warm-up and sampling share
+one compilation, of any length, which the host can interrupt.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxssm._inference.mcmc.base import AbstractSampler, Stage, StepSizes, Whitened, choose
+from jaxssm._inference.setup import Setup
+from jaxssm._inference.target import Target
+from jaxssm._model.coefficients import check_count
+
+
+class _State(NamedTuple):
+    chain: Any
+    step_size: Any
+    metric: Any
+
+
+class NUTS(AbstractSampler):
+    """Hamiltonian Monte Carlo that chooses its own path lengths: the default where there is a gradient.
+
+    Args:
+        target_acceptance: what the warm-up tunes the step size to. Nearer 1 takes smaller, safer steps.
+        max_depth: a path has at most 2**max_depth steps.
+
+    >>> careful = ssm.samplers.NUTS(target_acceptance=0.95)
+    """
+
+    target_acceptance: np.ndarray
+    max_depth: int = eqx.field(static=True)
+
+    def __init__(self, target_acceptance: float = 0.8, max_depth: int = 10):
+        if not isinstance(target_acceptance, float | np.floating) or not 0 < target_acceptance < 1:
+            raise ValueError(f"`target_acceptance` must be between 0 and 1; got {target_acceptance!r}.")
+        if check_count(max_depth, "max_depth", 1) > 30:
+            raise ValueError(f"`max_depth` must be at most 30; got {max_depth}.")
+        self.target_acceptance, self.max_depth = np.asarray(target_acceptance, float), int(max_depth)
+
+    def name(self, method: Any) -> str:
+        return "NUTS"
+
+    @property
+    def needs_gradient(self) -> bool:
+        return True
+
+    @property
+    def customary_draws(self) -> int:
+        return 1000
+
+    def prepare(self, setup: Setup) -> Target:
+        if setup.target.method.is_random:
+            raise ValueError(
+                f"NUTS needs a smooth likelihood, but that of {type(setup.target.method).__name__} is random. "
+                "Leave `sampler` out, or use ssm.samplers.AdaptiveMetropolis() or Gibbs()."
+            )
+        return setup.target
+
+    def schedule(self, warmup: int) -> np.ndarray:
+        from blackjax.adaptation.window_adaptation import build_schedule
+
+        slow, ends = np.asarray(build_schedule(warmup)).reshape(-1, 2).T
+        return np.select([ends > 0, slow > 0], [Stage.WINDOW_END, Stage.WINDOW], Stage.TUNING)
+
+    def _adapters(self, size: int) -> tuple[StepSizes, Any]:
+        from blackjax.adaptation.mass_matrix import mass_matrix_adaptation
+
+        # The first windows hold too few draws for a dense matrix, so each leans on the one before.
+        return StepSizes(self.target_acceptance), mass_matrix_adaptation(False, 3.0 * size)  # type: ignore[arg-type]
+
+    def begin(self, posterior: Whitened, z: Array, log_density: Array, gradient: Array) -> _State:
+        from blackjax.mcmc.hmc import HMCState
+
+        sizes, (blank_metric, _, _) = self._adapters(len(z))
+        first = sizes.begin(jnp.asarray(0.5, z.dtype))
+        return _State(HMCState(z, log_density, gradient), first, blank_metric(len(z)))
+
+    def step(self, posterior: Whitened, state: _State, key: PRNGKeyArray, stage: Array) -> Any:
+        from blackjax.mcmc import nuts
+
+        sizes, (_, gather, conclude) = self._adapters(len(posterior.centre))
+        size, inverse_mass = sizes.current(state.step_size, stage), state.metric.inverse_mass_matrix
+        chain, info = nuts.build_kernel()(
+            key, state.chain, posterior.log_density, size, inverse_mass, self.max_depth
+        )
+        step_size = sizes.update(state.step_size, info.acceptance_rate, stage)
+        metric = choose(stage >= Stage.WINDOW, gather(state.metric, chain.position), state.metric)
+        restarted = sizes.begin(jnp.exp(step_size.log_step_size_avg)), conclude(metric)
+        stats = {
+            "lp": chain.logdensity,
+            "acceptance_rate": info.acceptance_rate,
+            "diverging": info.is_divergent,
+            "energy": info.energy,
+            "n_steps": info.num_integration_steps,
+            "reached_max_treedepth": ~info.is_turning & ~info.is_divergent,
+            "step_size": size,
+        }
+        state = _State(chain, *choose(stage == Stage.WINDOW_END, restarted, (step_size, metric)))
+        return state, posterior.point(chain.position), stats

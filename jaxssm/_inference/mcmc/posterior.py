@@ -1,0 +1,261 @@
+"""The result of sampling. Whatever needs more compilation is computed when it is first asked for."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxssm._extras import require
+from jaxssm._inference.mcmc import pictures, predictive, report
+from jaxssm._inference.mcmc.chains import Chains, Lengths
+from jaxssm._inference.mcmc.convergence import Mixing, mixing
+from jaxssm._inference.mcmc.correction import Correction, resample
+from jaxssm._inference.mcmc.workers import log_likelihoods
+from jaxssm._inference.setup import Setup
+from jaxssm._inference.space import Space, refuse_unknown
+from jaxssm._inference.summary import Summary
+from jaxssm._inference.target import compiled
+from jaxssm._model.coefficients import check_count
+from jaxssm._results import Estimate, Forecast
+from jaxssm._verbs.choice import choose_method
+from jaxssm._verbs.problem import read_key
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_DRAWS_USED = 1000  # by states, forecasts, and a deviance that the chains did not record
+
+
+class SampleWarning(RuntimeWarning):
+    """Draws that need care. The message says what to try."""
+
+
+class Run(NamedTuple):
+    """How the draws were made."""
+
+    sampler: str
+    lengths: Lengths
+    key: Any
+    progress: bool
+    found_mode: bool
+    noise: float | None = None  # of the simulated log-likelihood, where the chains depend on it
+    correction: Correction | None = None
+
+
+class Posterior:
+    """Draws of the parameters, how far to trust them, and what they imply. Everything is a host value.
+
+    Attributes:
+        params: the draws by name, each (chains, draws, ...), on the natural scale; fixed ones too.
+        stats: the sampler's statistics under ArviZ's names, each (chains, draws).
+        seconds: how long warm-up and sampling took, without compilation.
+
+    >>> nile = ssm.datasets.load("nile")["flow"]
+    >>> posterior = ssm.sample(ssm.models.Structural(), nile, key=jax.random.key(0))
+    >>> posterior.params["level_variance"].shape
+    (4, 1000)
+    """
+
+    def __init__(self, setup: Setup, chains: Chains, run: Run):
+        self._setup, self._x, self._run = setup, chains.x, run
+        self.stats, self.seconds = chains.stats, chains.seconds
+        with setup.precision():
+            params, self._log_prior = jax.device_get(compiled(_natural, setup.target.space)(chains.x))
+        self.params = {name: np.array(params[name]) for name in setup.target.space.names}
+
+    def __repr__(self) -> str:
+        chains, draws, _ = self._x.shape
+        return f"Posterior({self._run.sampler}, {chains} chains of {draws} draws of {list(self.params)})"
+
+    @property
+    def method(self) -> Any:
+        """The method whose likelihood the draws follow."""
+        return self._setup.target.method
+
+    @property
+    def divergences(self) -> int:
+        """How many draws of NUTS diverged."""
+        return int(np.sum(self.stats.get("diverging", 0)))
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every reason not to trust the draws, with what to try. It is empty if all is well."""
+        return report.troubles(self)
+
+    def _warn(self) -> "Posterior":
+        if troubles := self.warnings:
+            warnings.warn("\n".join(troubles), SampleWarning, stacklevel=3)
+        return self
+
+    def _entries(self, names: Sequence[str] | None = None) -> dict[str, np.ndarray]:
+        space = self._setup.target.space
+        names = [name for name, parameter in space.items() if parameter.size] if names is None else names
+        return {
+            label: self.params[name][:, :, *index] for label, name, index in space.entries() if name in names
+        }
+
+    @cached_property
+    def _mixing(self) -> dict[str, Mixing]:
+        return {label: mixing(values) for label, values in self._entries().items()}
+
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+        """A row for each free number: moments, quantiles and diagnostics, with `mcse` the error of the mean."""
+        import pandas as pd
+
+        if not 0 < level < 1:
+            raise ValueError(f"`level` must be a probability between 0 and 1, such as 0.95; got {level}.")
+        rows = {
+            label: [
+                v.mean(),
+                v.std(),
+                *np.quantile(v, [(1 - level) / 2, 0.5, (1 + level) / 2]),
+                *self._mixing[label],
+            ]
+            for label, v in self._entries().items()
+        }
+        columns = ["mean", "std", "lower", "median", "upper", *Mixing._fields]
+        frame = pd.DataFrame(list(rows.values()), list(rows), columns, float)
+        return frame.assign(mcse=frame["std"] / np.sqrt(frame["ess_bulk"]))
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """A report that prints as text and shows as tables in a notebook."""
+        return report.summarise(self, level)
+
+    def _key(self, key: Any, purpose: int) -> Any:
+        return jax.random.fold_in(self._run.key, purpose) if key is None else read_key(key, "Posterior")
+
+    def _spread_out(self, n: int | None) -> np.ndarray:
+        """Draws (n, d), evenly spaced through all chains."""
+        xs = self._x.reshape(-1, self._x.shape[-1])
+        n = min(len(xs), _DRAWS_USED) if n is None else check_count(n, "n", 1)
+        return xs[((np.arange(n) + 0.5) * len(xs) / n).astype(int)]
+
+    def _recorded_log_likelihoods(self) -> np.ndarray | None:
+        # A pseudo-marginal chain keeps the estimates that came out high.
+        usable = "lp" in self.stats and not self.method.is_random
+        return self.stats["lp"] - self._log_prior if usable else None
+
+    @cached_property
+    def _deviances(self) -> tuple[float, float]:
+        """The posterior mean of the deviance, and the deviance at the posterior mean."""
+        evaluate = lambda xs, purpose: log_likelihoods(
+            self._setup, xs, self._key(None, purpose), self._run.progress
+        )
+        values = self._recorded_log_likelihoods()
+        values = evaluate(self._spread_out(None), 1) if values is None else values
+        centre = np.tile(self._x.mean((0, 1)), (100 if self.method.is_random else 1, 1))
+        deviances = -2 * float(values.mean()), -2 * float(evaluate(centre, 2).mean())
+        if not np.isfinite(deviances).all():
+            raise ValueError(
+                "There is no DIC, since the likelihood is zero at the posterior mean or at a draw."
+            )
+        return deviances
+
+    @property
+    def effective_parameters(self) -> float:
+        """The mean deviance less the deviance at the mean, which is taken on the unconstrained scale."""
+        return self._deviances[0] - self._deviances[1]
+
+    @property
+    def dic(self) -> float:
+        """The deviance information criterion, with the states integrated out. Smaller is better."""
+        return self._deviances[0] + self.effective_parameters
+
+    def states(self, n: int | None = None, *, at: Any = None, key: Any = None) -> Estimate:
+        """Joint paths `.draws` (n, T, m), each under its own parameters, with `.mean` and `.interval(level)`.
+
+        `n` is at most 1000 unless given. `at` gives other times, as in `smooth`.
+        """
+        return predictive.states(self._setup, self._spread_out(n), at, self._key(key, 3), self._run.progress)
+
+    def forecast(
+        self,
+        steps: int | None = None,
+        *,
+        future_times: Any = None,
+        future_inputs: Any = None,
+        n: int | None = None,
+        key: Any = None,
+    ) -> Forecast:
+        """The next observations and their `.states`, averaged over `n` draws of the parameters.
+
+        Intervals come from `.draws`, which follow each step's law but need not form paths.
+        """
+        horizon = (steps, future_times, future_inputs)
+        return predictive.forecast(
+            self._setup, self._spread_out(n), horizon, self._key(key, 4), self._run.progress
+        )
+
+    def corrected(self, method: Any, *, key: Any = None) -> "Posterior":
+        """The posterior under an exact `method`, such as `Particle(n)`, by importance weights on these draws."""
+        return self._corrected(method, key)._warn()
+
+    def _corrected(self, method: Any, key: Any) -> "Posterior":
+        if self.method.is_random or self._run.correction is not None:
+            raise ValueError("These draws are already corrected, or follow an unbiased simulated likelihood.")
+        setup, xs = self._setup, self._x.reshape(-1, self._x.shape[-1])
+        first = setup.members[0] if setup.members else setup
+        with setup.precision():
+            exact = with_method(setup, choose_method(first.model(first.target.space.starts()), method))
+        weight_key, resampling_key = jax.random.split(self._key(key, 5))
+        evaluate = lambda setup: log_likelihoods(setup, xs, weight_key, self._run.progress).reshape(
+            self._x.shape[:2]
+        )
+        own = self._recorded_log_likelihoods()
+        log_weights = evaluate(exact) - (evaluate(setup) if own is None else own)
+        kept, correction = resample(log_weights, type(self.method).__name__, resampling_key)
+        x = np.take_along_axis(self._x, kept[..., None], 1)
+        # What belongs to the draws under the old likelihood goes; the record of the chains' health stays.
+        stats = {name: values for name, values in self.stats.items() if name not in ("lp", "energy")}
+        return Posterior(exact, Chains(x, stats, self.seconds), self._run._replace(correction=correction))
+
+    def series(self, index: int) -> "Posterior":
+        """These draws with one series of a `Panel`, for its states and forecasts."""
+        if not self._setup.members:
+            raise TypeError("`series` needs draws given a Panel.")
+        stats = {name: values for name, values in self.stats.items() if name != "lp"}
+        return Posterior(self._setup.members[index], Chains(self._x, stats, self.seconds), self._run)
+
+    def plot(self, kind: str = "trace", names: Sequence[str] | None = None) -> Any:
+        """A matplotlib figure of the "trace", "pairs" or "autocorrelation". Crosses mark divergences."""
+        if kind not in pictures.KINDS:
+            raise ValueError(f"`kind` must be one of {list(pictures.KINDS)}; got {kind!r}.")
+        names = [names] if isinstance(names, str) else names
+        refuse_unknown(names or [], self.params, "`names`")
+        diverging = self.stats.get("diverging", np.zeros(self._x.shape[:2], bool))
+        return pictures.KINDS[kind](self._entries(names or None), diverging)
+
+    def to_arviz(self) -> Any:
+        """The free parameters, statistics and data as ArviZ's `InferenceData`, or from ArviZ 1 its `DataTree`."""
+        arviz, target = require("arviz", "arviz"), self._setup.target
+        groups = {
+            "posterior": {
+                name: self.params[name] for name, parameter in target.space.items() if parameter.size
+            },
+            "sample_stats": self.stats,
+            "observed_data": {"y": np.asarray(target.data.y)},
+        }
+        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+
+
+def with_method(setup: Setup, method: Any) -> Setup:
+    return setup._replace(
+        target=dataclasses.replace(setup.target, method=method),
+        keywords=setup.keywords | {"method": method},
+        members=tuple(with_method(member, method) for member in setup.members),
+    )
+
+
+def _natural(space: Space, xs: Array) -> Any:
+    """The parameters, and the log prior density of each unconstrained vector."""
+
+    def one(x: Array) -> Any:
+        params, log_jacobian = space.constrain(x)
+        return params, space.log_prior(params) + log_jacobian
+
+    return jax.vmap(jax.vmap(one))(xs)

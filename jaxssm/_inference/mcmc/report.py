@@ -1,0 +1,143 @@
+"""What a posterior says of itself: its table, and warnings that say what to try."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxssm._inference.mcmc.convergence import FEWEST_DRAWS
+from jaxssm._inference.summary import Summary, Table, number
+
+_BEST_NOISE, _MOST_NOISE = (
+    1.2,
+    1.8,
+)  # of a simulated log-likelihood (Doucet et al., 2015; Sherlock et al., 2015)
+
+
+def summarise(posterior: Any, level: float) -> Summary:
+    run, setup, stats, frame = posterior._run, posterior._setup, posterior.stats, posterior.to_frame(level)
+    chains, draws = stats["acceptance_rate"].shape
+    facts = [
+        ("Sampler", run.sampler),
+        ("Method", type(setup.target.method).__name__),
+        ("Chains", str(chains)),
+        ("Draws in each", f"{draws}" + (f" (1 in {run.lengths.thin})" if run.lengths.thin > 1 else "")),
+        ("Warm-up", str(run.lengths.warmup)),
+        ("Acceptance", f"{stats['acceptance_rate'].mean():.2f}"),
+        *([("Divergences", str(posterior.divergences))] if "diverging" in stats else []),
+        ("Seconds", f"{posterior.seconds:.3g}"),
+    ]
+    tails = f"{50 * (1 - level):g}%", "median", f"{50 * (1 + level):g}%"
+    header = ("", "mean", "std", *tails, "R-hat", "ESS", "tail ESS", "tau", "Geweke p")
+    fixed = lambda value, digits: "-" if np.isnan(value) else f"{value:.{digits}f}"
+    rows = [
+        [str(label), *(number(v, 4) for v in row[:5]), *map(fixed, row[5:], (3, 0, 0, 1, 2))]
+        for label, row in zip(frame.index, frame.drop(columns="mcse").to_numpy(), strict=True)
+    ]
+    notes = [*_remarks(posterior), *(f"Warning: {text}" for text in posterior.warnings)]
+    return Summary("Posterior", facts, [Table(header, rows)], notes)
+
+
+def _remarks(posterior: Any) -> list[str]:
+    run, space, remarks = posterior._run, posterior._setup.target.space, []
+    if flat := _flat(space):
+        remarks.append(
+            f"No prior was given for {', '.join(flat)}: flat on the natural scale, which may be improper."
+        )
+    if held := [name for name, parameter in space.items() if not parameter.size]:
+        remarks.append(f"Fixed: {', '.join(held)}.")
+    if run.noise is not None and run.noise <= _MOST_NOISE:
+        remarks.append(_particle_advice(posterior))
+    if run.correction is not None:
+        source, efficiency, shape = run.correction
+        remarks.append(
+            f"The chains ran on {source}, and were corrected by importance weights with an efficiency of "
+            f"{efficiency:.0%} (Pareto k {shape:.2f})."
+        )
+    return remarks
+
+
+def _flat(space: Any) -> list[str]:
+    return [name for name, parameter in space.items() if parameter.size and parameter.prior is None]
+
+
+def _particle_advice(posterior: Any) -> str:
+    noise, n = posterior._run.noise, getattr(posterior._setup.target.method, "n", None)
+    if not np.isfinite(noise):
+        return (
+            "The filter sometimes loses every particle at the posterior mean. Use more, or a guided proposal."
+        )
+    lead = f"The simulated log-likelihood has a standard deviation of {noise:.2f} at the posterior mean."
+    if n is None:
+        return f"{lead} About {_BEST_NOISE} is best."
+    advised = max(float(f"{n * (noise / _BEST_NOISE) ** 2:.2g}"), 10)
+    return f"{lead} About {_BEST_NOISE} is best, which takes some {math.ceil(advised):,} particles and not {n:,}."
+
+
+def troubles(posterior: Any) -> list[str]:
+    """Every reason not to trust the draws."""
+    run, stats, found = posterior._run, posterior.stats, []
+    if not run.found_mode:
+        flat = _flat(posterior._setup.target.space)
+        found.append(
+            "The search for the mode did not converge, so the posterior may be improper or end at an edge. "
+            + (
+                f"Give priors to {', '.join(flat)}."
+                if flat
+                else "Declare edges with `positive` or `interval`."
+            )
+        )
+    if count := posterior.divergences:
+        found.append(
+            f"{count} of {stats['diverging'].size} draws diverged or met parameters at which the model fails, so "
+            "part of the posterior may be missed. Use `sampler=ssm.samplers.NUTS(target_acceptance=0.95)` or "
+            "higher, firmer priors, or declarations that keep out of such regions."
+        )
+    if (share := np.mean(stats.get("reached_max_treedepth", 0))) > 0.05:
+        found.append(
+            f"{share:.0%} of the paths were cut short at `max_depth`. Raise it, or look in `plot('pairs')` for "
+            "parameters that the data cannot tell apart."
+        )
+    if (share := np.mean(stats.get("renewal", 1))) < 0.5:
+        found.append(f"Each iteration renewed only {share:.0%} of the path. Use more particles.")
+    if run.noise is not None and not run.noise <= _MOST_NOISE:
+        found.append(f"The chains may stick. {_particle_advice(posterior)}")
+    if run.correction is not None and _uneven(*run.correction[1:]):
+        found.append(
+            "The importance weights are too uneven to trust. Give the correcting method more draws or "
+            "particles, or sample with `method=ssm.Particle(n)`."
+        )
+    return found + _of_mixing(posterior)
+
+
+def _uneven(efficiency: float, pareto_k: float) -> bool:
+    # The tail's shape has no scale, and so means nothing where the weights are all but equal.
+    return efficiency < 0.1 or (pareto_k > 0.7 and efficiency < 0.9)
+
+
+def _of_mixing(posterior: Any) -> list[str]:
+    chains, draws = posterior.stats["acceptance_rate"].shape
+    if draws < FEWEST_DRAWS:
+        return [f"{draws} draws are too few to judge convergence. Raise `draws`."]
+    mixing, found = posterior._mixing, []
+    stuck = [
+        label for label, values in posterior._entries().items() if not (np.ptp(values, axis=1) > 0).all()
+    ]
+    if stuck:
+        found.append(
+            f"{', '.join(stuck)} never moved in at least one chain. Gibbs cannot move a parameter of an equation "
+            "without noise; Metropolis may need a smaller `scale` or more particles. Try the default sampler."
+        )
+    moving = {label: each for label, each in mixing.items() if label not in stuck}
+    if apart := [f"{label} ({each.r_hat:.3f})" for label, each in moving.items() if not each.r_hat <= 1.01]:
+        found.append(
+            f"R-hat is above 1.01 for {', '.join(apart)}: the chains do not agree yet. Raise `warmup` and "
+            "`draws`, and look in `plot('trace')` for a second mode or a drift that calls for a prior."
+        )
+    least, needed = (
+        {label: min(each.ess_bulk, each.ess_tail) for label, each in moving.items()},
+        100 * min(chains, 4),
+    )
+    if few := [f"{label} ({size:.0f})" for label, size in least.items() if not size >= needed]:
+        found.append(f"The effective sample size is below {needed} for {', '.join(few)}. Raise `draws`.")
+    return found

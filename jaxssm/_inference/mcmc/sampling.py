@@ -1,0 +1,108 @@
+"""Draws from the posterior of a model's parameters."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxssm._inference.mcmc.base import AbstractSampler
+from jaxssm._inference.mcmc.chains import Lengths, run_chains
+from jaxssm._inference.mcmc.gibbs import Gibbs
+from jaxssm._inference.mcmc.metropolis import AdaptiveMetropolis
+from jaxssm._inference.mcmc.nuts import NUTS
+from jaxssm._inference.mcmc.posterior import Posterior, Run, with_method
+from jaxssm._inference.mcmc.starts import find_starts
+from jaxssm._inference.mcmc.workers import log_likelihoods
+from jaxssm._inference.setup import Setup, set_up
+from jaxssm._inference.target import Build
+from jaxssm._methods.laplace.method import Laplace
+from jaxssm._methods.particle.limits import check_memory
+from jaxssm._model.coefficients import check_count
+from jaxssm._verbs.problem import read_key
+
+_NOISE_RUNS = 50
+
+
+def sample(
+    build: Build,
+    y: Any,
+    params: Mapping[str, Any] | None = None,
+    *,
+    key: Any = None,
+    draws: int | None = None,
+    chains: int = 4,
+    warmup: int | None = None,
+    thin: int = 1,
+    sampler: AbstractSampler | None = None,
+    times: Any = None,
+    inputs: Any = None,
+    t0: Any = None,
+    method: Any = None,
+    starts: int | Sequence[Mapping[str, Any]] | None = None,
+    dtype: Any = "float64",
+    progress: bool = True,
+) -> Posterior:
+    """Sample the posterior of the parameters by MCMC, and warn of whatever makes the draws doubtful.
+
+    `build`, `y`, `params` and the keywords from `times` on are as in `fit`. A parameter without a prior gets a
+    ready model's weak one, and is otherwise flat on its natural scale. With `method=Laplace(draws=n)` the
+    chains run on the plain approximation, and importance weights then make them exact.
+
+    Args:
+        key: a random key, which is required.
+        draws: how many to keep from each chain: by default 1000 for NUTS, and 5000 for the others.
+        warmup: how many iterations first tune the sampler: by default half of those that follow, at least 300.
+        thin: keep one draw in this many.
+        sampler: from `ssm.samplers`. By default NUTS, or for `Particle` adaptive Metropolis, which is then
+            particle marginal Metropolis-Hastings.
+
+    >>> nile = ssm.datasets.load("nile")["flow"]
+    >>> posterior = ssm.sample(ssm.models.Structural(), nile, key=jax.random.key(0))
+    >>> posterior.to_frame().index.tolist()
+    ['noise_variance', 'level_variance']
+    """
+    start_key, chain_key, noise_key, later_key = jax.random.split(read_key(key, "sample"), 4)
+    if sampler is not None and not isinstance(sampler, AbstractSampler):
+        raise TypeError(f"`sampler` must be an object such as ssm.samplers.NUTS(); got {sampler!r}.")
+    chains = check_count(chains, "chains", 1)
+    keywords = {"times": times, "inputs": inputs, "t0": t0, "method": method, "key": start_key}
+    setup = set_up(build, y, params, dtype, default_priors=True, **keywords)
+    if setup.target.space.size == 0:
+        raise ValueError(
+            "Every parameter is fixed, so there is nothing to sample. For paths, use `sample_states`."
+        )
+    if np.isnan(setup.target.data.y).all():
+        raise ValueError("`y` has no observed value, so there is nothing to learn from.")
+    method = setup.target.method
+    if corrects := isinstance(method, Laplace) and method.is_random:
+        setup = with_method(setup, Laplace())
+    noisy = setup.target.method.is_random
+    sampler = sampler or (AdaptiveMetropolis() if noisy else NUTS())
+    lengths = _lengths(sampler, draws, warmup, thin, chains * (setup.target.space.size + 8))
+
+    with setup.precision():
+        target = sampler.prepare(setup)
+        first = find_starts(setup, starts, chains, sampler.needs_gradient, start_key, progress)
+        drawn = run_chains(setup, sampler, target, first, lengths, chain_key, progress)
+    noise = _noise(setup, drawn.x, noise_key) if noisy and not isinstance(sampler, Gibbs) else None
+    run = Run(sampler.name(setup.target.method), lengths, later_key, progress, first.found_mode, noise)
+    posterior = Posterior(setup, drawn, run)
+    return (posterior._corrected(method, None) if corrects else posterior)._warn()
+
+
+def _lengths(sampler: AbstractSampler, draws: Any, warmup: Any, thin: Any, width: int) -> Lengths:
+    draws = sampler.customary_draws if draws is None else check_count(draws, "draws", 1)
+    thin = check_count(thin, "thin", 1)
+    warmup = max(draws * thin // 2, 300) if warmup is None else check_count(warmup, "warmup", 0)
+    needed = 24 * (draws * thin * width + warmup)
+    check_memory(
+        needed, f"Running {warmup + draws * thin:,} iterations", "Lower `draws`, `warmup` or `chains`."
+    )
+    return Lengths(warmup, draws, thin)
+
+
+def _noise(setup: Setup, xs: np.ndarray, key: Any) -> float:
+    """The standard deviation of the simulated log-likelihood at the posterior mean."""
+    values = log_likelihoods(setup, np.tile(xs.mean((0, 1)), (_NOISE_RUNS, 1)), key, False)
+    return float(values.std(ddof=1)) if np.isfinite(values).all() else np.inf

@@ -1,0 +1,156 @@
+"""Finding the posterior's mode and rough shape, and scattering the chains around it."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxssm._inference import drive
+from jaxssm._inference.fitting import choose, starting_points
+from jaxssm._inference.information import observed_information
+from jaxssm._inference.mcmc.workers import probe
+from jaxssm._inference.optimise import default_steps
+from jaxssm._inference.progress import Progress
+from jaxssm._inference.setup import Setup
+from jaxssm._inference.target import Target, Terms, compiled
+from jaxssm._numerics.status import Code
+
+_DISPERSION = 2.0  # in posterior standard deviations: R-hat needs starts that are wider than the posterior
+_TRIES = 30
+
+Evaluate = Callable[[np.ndarray], tuple[Any, np.ndarray]]  # the log density, and its gradient or zeros
+
+
+class Starts(NamedTuple):
+    """The map x = centre + root z, and for each chain its z, log density and gradient by z."""
+
+    centre: np.ndarray
+    root: np.ndarray
+    z: np.ndarray
+    value: np.ndarray
+    gradient: np.ndarray
+    found_mode: bool
+
+
+def find_starts(
+    setup: Setup, starts: Any, chains: int, needs_gradient: bool, key: Any, progress: bool
+) -> Starts:
+    """Call it within `setup.precision()`."""
+    target, points = setup.target, starting_points(setup, starts)
+    with_gradient = compiled(_loss, target)
+    with Progress("Finding the mode", "steps", enabled=progress) as bar:
+        if needs_gradient or (not target.method.is_random and _traces(with_gradient, points[0])):
+            evaluate, centre, root, found = _by_gradient(setup, with_gradient, points, bar)
+        else:
+            evaluate, centre, root, found = _by_values(setup, points, key, bar)
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    top = evaluate(centre)[0]
+    each = [_scattered(evaluate, centre, root, top, rng) for _ in range(chains)]
+    columns = (np.array(column, setup.dtype) for column in (centre, root, *zip(*each, strict=True)))
+    return Starts(*columns, found)  # type: ignore[call-arg, arg-type]
+
+
+def _loss(target: Target, x: Array) -> tuple[Array, Array, Terms]:
+    (value, terms), gradient = jax.value_and_grad(target.log_density, has_aux=True)(x, True)
+    return -value, -gradient, terms
+
+
+def _traces(function: Callable[..., Any], x: np.ndarray) -> bool:
+    """Whether JAX can differentiate the model. Any other error comes back when its value is asked for."""
+    try:
+        function(x)
+    except (ValueError, TypeError, NotImplementedError):
+        return False
+    return True
+
+
+def _cannot_start(terms: Terms) -> ValueError:
+    terms = jax.device_get(terms)
+    if terms.status.failed:
+        cause = terms.status.message
+    elif not np.isfinite(terms.log_prior):
+        cause = "A prior is zero or undefined there. Start inside the support of every prior."
+    else:
+        cause = "The gradient is not finite there. Start elsewhere, or use ssm.samplers.AdaptiveMetropolis()."
+    return ValueError(f"Sampling cannot begin at the starting values. {cause}")
+
+
+def _by_gradient(setup: Setup, loss: Callable[..., Any], points: np.ndarray, bar: Progress) -> Any:
+    logarithmic = setup.target.space.logarithmic()
+    best, _ = choose([drive.search(loss, x, logarithmic, default_steps(len(x)), bar) for x in points])
+    if best.code == Code.BAD_START:
+        raise _cannot_start(loss(points[0])[2])
+
+    def evaluate(x: np.ndarray) -> tuple[Any, np.ndarray]:
+        value, gradient = jax.device_get(loss(x.astype(setup.dtype))[:2])
+        return -value, np.where(np.isfinite(value), -gradient, np.nan)
+
+    with np.errstate(all="ignore"):
+        shape = observed_information(lambda x: -evaluate(x)[1], np.asarray(best.x), logarithmic)
+    root = np.concatenate([shape.root.T, shape.boundary, shape.flat, shape.indefinite]).T
+    return evaluate, np.asarray(best.x), root, bool(best.code == Code.OK)
+
+
+def _by_values(setup: Setup, points: np.ndarray, key: Any, bar: Progress) -> Any:
+    """A climb along the axes, by parabolas wide enough to see through the noise of a simulated likelihood."""
+    call, calls = compiled(probe, setup.target), itertools.count()
+
+    def value(x: np.ndarray) -> float:
+        bar.update()
+        return float(call(x.astype(setup.dtype), key, np.uint32(next(calls)))[0])
+
+    tries = _TRIES if setup.target.method.is_random else 1
+    first_finite = lambda x: next(filter(np.isfinite, (value(x) for _ in range(tries))), -np.inf)
+    values = [first_finite(x) for x in points]
+    if not np.isfinite(values).any():
+        raise _cannot_start(call(points[0], key, np.uint32(0))[1])
+    x, logarithmic = points[np.argmax(values)].astype(float), setup.target.space.logarithmic()
+    widths, scales = np.where(logarithmic, 0.5, np.where(x == 0, 1, abs(x) / 2)), np.zeros(len(x))
+    for _ in range(12):
+        before = x.copy()
+        repeats = list(filter(np.isfinite, (value(x) for _ in range(min(tries, 6)))))
+        drop = max(4.0, 6 * np.std(repeats)) if repeats else 4.0
+        for i, axis in enumerate(np.eye(len(x))):
+            line = lambda step, x=x, axis=axis: value(x + step * axis)
+            step, widths[i], scales[i] = _along(line, widths[i], drop, 2.0 if logarithmic[i] else np.inf)
+            x = x + step * axis
+        if (abs(x - before) < scales).all():
+            break
+    return lambda x: (first_finite(x), np.zeros(len(x))), x, np.diag(scales), True
+
+
+def _along(
+    line: Callable[[float], float], width: float, drop: float, widest: float
+) -> tuple[float, float, float]:
+    """A step uphill, the width at which the line bends by about `drop`, and the standard deviation there."""
+    middle = line(0.0)
+    for attempt in range(_TRIES):
+        low, high = line(-width), line(width)
+        bend = 2 * middle - low - high
+        if max(low, high) > middle + drop:  # far from the top, where the bend says little
+            return (width if high > low else -width), min(2 * width, widest), width / 2
+        if not np.isfinite(middle):
+            return 0.0, width, width / 2
+        if attempt == _TRIES - 1 or drop <= bend <= 8 * drop or (bend < drop and width >= widest):
+            break
+        width = min(2 * width, widest) if bend < drop else width / 2.5
+    if not 1 <= bend < np.inf:
+        return 0.0, width, width
+    step = np.clip(width * (high - low) / (2 * bend), -width, width)
+    return (step if line(step) > middle - drop / 4 else 0.0), width, width / np.sqrt(bend)
+
+
+def _scattered(evaluate: Evaluate, centre: np.ndarray, root: np.ndarray, top: float, rng: Any) -> Any:
+    """One start. It is drawn in as far as the posterior falls off much faster than a normal one would."""
+    z = _DISPERSION * rng.normal(size=len(centre))
+    lowest = top - z @ z - 5
+    for _ in range(_TRIES):
+        value, gradient = evaluate(centre + root @ z)
+        if value > lowest and np.isfinite(gradient).all():
+            return z, value, root.T @ gradient
+        z = z / 2
+    value, gradient = evaluate(centre)
+    return 0 * z, value, root.T @ gradient

@@ -1,0 +1,73 @@
+"""Calling compiled functions from several threads, which is how a CPU's cores are put to use."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxssm._inference.mcmc.base import with_key
+from jaxssm._inference.progress import Progress
+from jaxssm._inference.setup import Setup
+from jaxssm._inference.target import Target, Terms, compiled
+
+Job = Iterator[tuple[int, Any]]  # yields how much work it did, and a piece of its result
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(setup: Setup, jobs: Iterable[Job], bar: Progress) -> list[list[Any]]:
+    """The pieces of each job. An error or Ctrl-C stops them all at their next piece."""
+    stop, lock = threading.Event(), threading.Lock()
+
+    def run(job: Job) -> list[Any]:
+        pieces = []
+        with setup.precision():  # each thread has its own
+            for count, piece in job:
+                pieces.append(piece)
+                with lock:
+                    bar.update(count)
+                if stop.is_set():
+                    break
+        return pieces
+
+    with ThreadPoolExecutor(4 * cores()) as pool:
+        try:
+            futures = [pool.submit(run, job) for job in jobs]
+            wait(futures, return_when=FIRST_EXCEPTION)
+        finally:
+            stop.set()
+    return [future.result() for future in futures]
+
+
+def for_each_draw(setup: Setup, call: Callable[..., Any], xs: np.ndarray, key: Any, progress: bool) -> Any:
+    """`call(x, key, index)` for each row of `xs`, stacked on the host."""
+    one = lambda index: jax.device_get(call(xs[index], key, np.uint32(index)))
+    with setup.precision():
+        first = one(0)  # compiles
+    shares = np.array_split(np.arange(1, len(xs)), cores())
+    with Progress("Evaluating", "draws", len(xs) - 1, progress) as bar:
+        results = in_threads(setup, [((1, one(index)) for index in share) for share in shares], bar)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), first, *(each for part in results for each in part))
+
+
+def keyed(target: Target, key: PRNGKeyArray, index: Array) -> Target:
+    return with_key(target, jax.random.fold_in(key, index))
+
+
+def probe(target: Target, x: Array, key: PRNGKeyArray, index: Array) -> tuple[Array, Terms]:
+    """The posterior's log density at `x`, by the random numbers of this `index`, and its terms."""
+    return keyed(target, key, index).log_density(x, True)
+
+
+def log_likelihoods(setup: Setup, xs: np.ndarray, key: Any, progress: bool) -> np.ndarray:
+    """At each row of `xs`, and independent where the method simulates."""
+    with setup.precision():
+        call = compiled(probe, setup.target)
+    return for_each_draw(setup, lambda *args: call(*args)[1].log_likelihood, xs, key, progress)

@@ -1,0 +1,176 @@
+"""A smooth curve whose highest derivative is a diffusion."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxssm._inference.declare import positive, real
+from jaxssm._inference.parameters import Parameter, Prior
+from jaxssm._inference.ready import Observed
+from jaxssm._inference.space import Space
+from jaxssm._model.base import AbstractInitial
+from jaxssm._model.coefficients import read_function
+from jaxssm._model.family import FamilyObservation
+from jaxssm._model.initial import Diffuse
+from jaxssm._model.linear import LinearObservation, LinearSDE
+from jaxssm._model.model import Model
+from jaxssm._model.sde import SDE
+from jaxssm.models import _regression as shared
+from jaxssm.models._equations import AbstractEquations, BellPrior, Params, above_zero, read_positive, span_of
+from jaxssm.models._priors import VariancePrior
+
+_NAMES = ("level", "velocity", "acceleration")
+_BENDS = 8  # the curve is first taken to change course this often
+
+
+class _Scales(NamedTuple):
+    """Of the signal: its `spread` about a polynomial, a time in which it turns, and its top derivative."""
+
+    spread: float
+    time: float
+    top_mean: float
+    top_size: float
+
+
+class StochasticVelocity(AbstractEquations):
+    """A smooth curve and its derivatives, from noisy points at any times (Zhu, Song and Taylor, 2011).
+
+    The `order` states are the level and its derivatives, of which the last, v, moves at random:
+    dv = sqrt(process_variance) dW for the "wiener" `process`, plus rate (mean - v) dt for "ou". Order 2 with
+    "wiener" is the cubic smoothing spline with the penalty noise_variance / process_variance.
+
+    Args:
+        dt: take Euler steps no longer than this, adding points between observations. With None it is exact.
+        drift, diffusion: functions of `(v, t, params)`, in place of the process's own. They need a `dt`.
+        params: the declarations of the parameters that those functions add.
+        family: from `ssm.families`, with the level as its signal, in place of normal noise.
+        initial: the law of the first state; by default diffuse. `Particle` needs a proper one.
+
+    >>> spline = ssm.models.StochasticVelocity()
+    >>> settling = ssm.models.StochasticVelocity(order=3, process="ou")
+    >>> cubic = ssm.models.StochasticVelocity(
+    ...     drift=lambda v, t, p: -p["pull"] * v**3, params={"pull": ssm.positive(1.0)}, dt=0.1
+    ... )
+    """
+
+    order: int = eqx.field(static=True)
+    process: str = eqx.field(static=True)
+    dt: float | None = eqx.field(static=True)
+    drift: Any
+    diffusion: Any
+    added: Space
+    family: Any
+    initial: AbstractInitial
+
+    def __init__(
+        self,
+        order: int = 2,
+        process: str = "wiener",
+        *,
+        dt: float | None = None,
+        drift: Callable[..., Any] | None = None,
+        diffusion: Callable[..., Any] | None = None,
+        params: Mapping[str, Any] | None = None,
+        family: Any = None,
+        initial: AbstractInitial | None = None,
+    ):
+        if process not in ("wiener", "ou"):
+            raise ValueError(f'`process` must be "wiener" or "ou"; got {process!r}.')
+        if drift is not None and process == "ou":
+            raise ValueError('Give either `process="ou"` or a `drift` of your own, but not both.')
+        own = drift is not None or diffusion is not None
+        if own and dt is None:
+            raise ValueError(
+                "A `drift` or `diffusion` of your own has no exact transition, so it needs a `dt`."
+            )
+        if params and not own:
+            raise ValueError(
+                "`params` here is for a `drift` or `diffusion`. Pass other overrides to `fit` or `sample`."
+            )
+        if initial is not None and not isinstance(initial, AbstractInitial):
+            raise TypeError(f"`initial` must be a part such as ssm.Normal(mean, cov); got {initial!r}.")
+        self.order, self.process = shared.read_order(order, "order", 1), process
+        self.dt = None if dt is None else read_positive(dt, "dt")
+        self.drift = None if drift is None else read_function(drift, "`drift`")
+        self.diffusion = None if diffusion is None else read_function(diffusion, "`diffusion`")
+        self.added, self.family = Space.of(params), None if family is None else shared.read_single(family)
+        self.initial = Diffuse(np.zeros(self.order)) if initial is None else initial
+
+    def __call__(self, params: Params) -> Model:
+        level = np.eye(self.order)[0]
+        if self.family is None:
+            observation: Any = LinearObservation(level, params["noise_variance"])
+        else:
+            observation = FamilyObservation(shared.family_at(self.family, params), level)
+        names = [*_NAMES, *(f"derivative_{k}" for k in range(len(_NAMES), self.order))][: self.order]
+        return Model(self.initial, self._dynamics(params), observation, state_names=names)
+
+    def _dynamics(self, params: Params) -> LinearSDE | SDE:
+        top = np.eye(self.order)[-1]
+        if self.dt is not None:
+            if self.diffusion is None:
+                noise = {"cov": params["process_variance"] * top}
+            else:
+                noise = {"diffusion": self._bind(StochasticVelocity._diffusion, params)}
+            return SDE(self._bind(StochasticVelocity._drift, params), **noise, dt=self.dt, solver="euler")
+        chain, cov = np.eye(self.order, k=1), params["process_variance"] * top
+        if self.process == "wiener":
+            return LinearSDE(chain, cov)
+        return LinearSDE(chain - params["rate"] * np.diag(top), cov, params["rate"] * params["mean"] * top)
+
+    def _drift(self, p: Params, x: Array, t: Array, u: Any) -> Array:
+        if self.drift is not None:
+            return jnp.append(x[1:], _one_number(self.drift(x[-1], t, p), "drift"))
+        return jnp.append(x[1:], p["rate"] * (p["mean"] - x[-1]) if self.process == "ou" else 0)
+
+    def _diffusion(self, p: Params, x: Array, t: Array, u: Any) -> Array:
+        return jnp.append(jnp.zeros_like(x[1:]), _one_number(self.diffusion(x[-1], t, p), "diffusion"))
+
+    def _scales(self, data: Observed) -> _Scales:
+        ((_, values),) = self._series(data, "the curve")
+        span, seen = span_of(data), ~np.isnan(data.y[:, 0])
+        powers = np.vander((data.times - data.times.mean()) / span, self.order, increasing=True)
+        if self.family is None:
+            coefficients = np.linalg.lstsq(powers[seen], values)[0]
+            residual = np.mean((values - powers[seen] @ coefficients) ** 2) if len(values) > self.order else 0
+        else:
+            coefficients, _, _, residual = shared.glm(self.family, data, powers)
+        spread, time = np.sqrt(above_zero(residual)), span / _BENDS
+        top_mean = coefficients[-1] * np.prod(np.arange(1.0, self.order)) / span ** (self.order - 1)
+        return _Scales(spread, time, top_mean, spread / time ** (self.order - 1))
+
+    def parameters(self, data: Observed) -> dict[str, Parameter]:
+        scales = self._scales(data)
+        if self.family is None:
+            declared = {"noise_variance": positive(scales.spread**2 / 4)}
+        else:
+            declared = shared.family_parameters(self.family, scales.spread**2)
+        if self.diffusion is None:
+            declared["process_variance"] = positive(scales.top_size**2 / scales.time)
+        if self.process == "ou":
+            declared |= {"rate": positive(1 / scales.time), "mean": real(scales.top_mean)}
+        return declared | dict(self.added.items())
+
+    def priors(self, data: Observed) -> dict[str, Prior]:
+        scales = self._scales(data)
+        priors: dict[str, Prior] = {
+            "noise_variance": VariancePrior(np.asarray(scales.spread)),
+            "process_variance": VariancePrior(np.asarray(5 * scales.top_size / np.sqrt(scales.time))),
+            "rate": BellPrior(1 / scales.time, 1.5, logarithmic=True),
+            "mean": BellPrior(scales.top_mean, 10 * scales.top_size),
+        }
+        if self.family is not None:
+            priors |= shared.family_priors(self.family, scales.spread**2)
+        return {name: prior for name, prior in priors.items() if name not in self.added.names}
+
+
+def _one_number(value: Any, name: str) -> Array:
+    if jnp.size(value) != 1:
+        raise ValueError(
+            f"`{name}` must return one number, for the top derivative; got shape {jnp.shape(value)}."
+        )
+    return value
