@@ -34,11 +34,11 @@ def binomial(key: PRNGKeyArray, trials: Array, chance: Array) -> Array:
     ways = special.gammaln(trials + 1) - special.gammaln(mode + 1) - special.gammaln(trials - mode + 1)
     peak = jnp.exp(ways + special.xlogy(mode, chance) + special.xlog1py(trials - mode, -chance))
 
-    def unfinished(search: tuple[Array, ...]) -> Array:
+    def unfinished(search: Any) -> Array:
         _, left, above, below, _ = search
         return ((left >= 0) & (above + below > jnp.finfo(left.dtype).eps ** 2)).any()
 
-    def widen(search: tuple[Array, ...]) -> tuple[Array, ...]:
+    def widen(search: Any) -> Any:
         k, left, above, below, count = search
         above = jnp.where(mode + k <= trials, above * odds * (trials - mode - k + 1) / (mode + k), 0)
         below = jnp.where(k <= mode, below / odds * (mode - k + 1) / (trials - mode + k), 0)

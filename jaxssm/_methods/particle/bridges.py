@@ -8,6 +8,7 @@ step needs no guess, so an exact observation is hit, and weighed by that step's 
 import abc
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -44,8 +45,8 @@ def _targets(model: Model, data: Data, pieces: Piece) -> Target:
     elapsed = jnp.cumsum(data.steps.gaps)
     rest = jnp.where(pieces.observes, 0, pieces.remaining - pieces.dt) + (elapsed[ahead] - elapsed[own])
     last = ahead if data.grid is None else jnp.asarray(data.grid.last)[ahead]
-    row = (jnp.asarray(data.y), jnp.asarray(data.steps.times), data.steps.inputs)
-    return Target(*take(row, ahead), jnp.maximum(rest, 0), last)
+    y, time, u = take(jax.tree.map(jnp.asarray, (data.y, data.steps.times, data.steps.inputs)), ahead)
+    return Target(y, time, u, jnp.maximum(rest, 0), last)
 
 
 def _read_rho(rho: Any, name: str, allow_zero: bool) -> Any:

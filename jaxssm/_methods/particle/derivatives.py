@@ -36,7 +36,11 @@ def for_each_particle(fn: Callable[..., Any], *lanes: Any) -> Any:
     def plain(*args: Any) -> list[Array]:
         return jax.core.eval_jaxpr(jaxpr, args[:shared], *args[shared:])
 
-    guarded = jax.custom_jvp(plain)
+    @jax.custom_jvp
+    def guarded(*args: Any) -> list[Array]:
+        # Each derivative depends on every result, so under an outer vmap each value must seem to as well.
+        out = plain(*args)
+        return [jnp.where(True, each, all_finite(out)[0]) for each in out]
 
     def derivative(args: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
         out = guarded(*args)

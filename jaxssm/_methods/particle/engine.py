@@ -71,8 +71,8 @@ class View(NamedTuple):
     key: PRNGKeyArray
     cloud: Cloud
     prior: Cloud | None  # before the observation and blind to it, if asked for
-    parents: Array  # each particle's place in the cloud of the row before
-    entry: Array  # each particle's state after the first piece of the gap
+    parents: Array | None  # each particle's place in the cloud of the row before
+    entry: Array | None  # each particle's state after the first piece of the gap
 
 
 class _Carry(NamedTuple):
@@ -212,7 +212,8 @@ class Engine:
         ess = cloud.ess if odds is None else 1 / jnp.exp(2 * odds).sum()
         due = allowed & (ess < settings.threshold * settings.n * (1 - 1e-6))
         choose = lambda weights: SCHEMES[settings.resampling](self.keys.resample[piece.index], weights)
-        return *lax.cond(due, lambda: cloud.resampled(choose, odds), lambda: (cloud, self._everyone)), due
+        after, parents = lax.cond(due, lambda: cloud.resampled(choose, odds), lambda: (cloud, self._everyone))
+        return after, parents, due
 
     def _leave(self, carry: _Carry, row: Any, fresh: bool) -> tuple[_Carry, None]:
         """What happens before the first piece of a gap."""

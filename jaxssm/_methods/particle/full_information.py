@@ -40,7 +40,7 @@ class Beacon(NamedTuple):
     def if_finite(self) -> "Beacon":
         """A beacon that has gone wrong guides nobody, which costs only variance."""
         sound = jnp.stack([jnp.isfinite(part).all() for part in self[:3]]).all()
-        return Beacon(*(jnp.where(sound, part, 0) for part in self[:3]), self.seen & sound)
+        return _choose(sound, self, jax.tree.map(jnp.zeros_like, self))
 
 
 def _choose(condition: Array, chosen: Any, other: Any) -> Any:

@@ -62,7 +62,8 @@ class Guided(AbstractSteeredProposal):
         return last_piece_aim(model, step, piece)
 
     def start(self, model: Model, m: int, piece: Piece, noise: Noise) -> tuple[Array, Array]:
-        return (super() if self.sample is None else Bootstrap()).start(model, m, piece, noise)
+        start = super().start if self.sample is None else Bootstrap().start
+        return start(model, m, piece, noise)
 
     def move(self, model: Model, x: Array, piece: Piece, noise: Noise) -> tuple[Array, Array]:
         sample, density, when = self.sample, self.density, (piece.t, piece.dt, piece.u)

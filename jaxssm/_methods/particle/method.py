@@ -213,15 +213,17 @@ class Particle(AbstractMethod):
             info["standard_error"] = jnp.where(jnp.isnan(error), jnp.inf, error)
         failed = status.failed & (own.steps - jnp.arange(len(data.y), 0, -1) >= status.step)
         variance = predicted.signal + predicted.noise
+        (mean, cov), scale = _unless(failed, states), linalg.sqrt(variance, variance > 0)
         result = Filtered(
-            *_unless(failed, states),
-            total,
-            status,
-            jnp.where(failed, -jnp.inf, account.term),
-            Marginals(predicted.mean, variance),
-            jnp.where(variance > 0, (data.y - predicted.mean) / linalg.sqrt(variance, variance > 0), jnp.nan),
-            jnp.int32(0),
-            info,
+            mean=mean,
+            cov=cov,
+            log_likelihood=total,
+            status=status,
+            log_likelihood_terms=jnp.where(failed, -jnp.inf, account.term),
+            predicted=Marginals(mean=predicted.mean, variance=variance),
+            residuals=jnp.where(variance > 0, (data.y - predicted.mean) / scale, jnp.nan),
+            diffuse_steps=jnp.int32(0),
+            info=info,
             draws=None if sample is None else sample.swapaxes(0, 1),
         )
         return result, Onward(own, others)
@@ -234,7 +236,8 @@ class Particle(AbstractMethod):
         )
         status = end.outcome[1]
         of_y, y, of_x = _unless(status.failed, (of_y, y, of_x))
-        return Forecast(*of_y, Estimate(*of_x, draws=x.swapaxes(0, 1)), status, draws=y.swapaxes(0, 1))
+        states = Estimate(mean=of_x[0], cov=of_x[1], draws=x.swapaxes(0, 1))
+        return Forecast(mean=of_y[0], cov=of_y[1], states=states, status=status, draws=y.swapaxes(0, 1))
 
     def smooth(self, model: Model, data: Data) -> Smoothed:
         self._check_size(model, data, 2 * len(data.y), "Smoothing", self.n)
@@ -248,8 +251,18 @@ class Particle(AbstractMethod):
         keys = jax.random.split(engine.keys.spare, len(paths))
         states, fitted = lax.map(row, (keys, paths, data.y, data.steps.times, data.steps.inputs))
         total, status = end.outcome
-        states, fitted = _unless(status.failed, (states, Marginals(fitted.mean, fitted.signal)))
-        return Smoothed(*states, total, status, fitted, info, draws=paths.swapaxes(0, 1))
+        (mean, cov), fitted = _unless(
+            status.failed, (states, Marginals(mean=fitted.mean, variance=fitted.signal))
+        )
+        return Smoothed(
+            mean=mean,
+            cov=cov,
+            log_likelihood=total,
+            status=status,
+            fitted=fitted,
+            info=info,
+            draws=paths.swapaxes(0, 1),
+        )
 
     def sample_states(self, model: Model, data: Data, n: int) -> tuple[Array, Status]:
         self._check_size(model, data, 2 * len(data.y), f"Drawing {n:,} paths", n)

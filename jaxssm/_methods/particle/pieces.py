@@ -18,7 +18,7 @@ class Piece(NamedTuple):
     Stacked, each field has a leading axis N, which is the number of rows T where every gap is one piece.
     """
 
-    index: Int[Array, ""]
+    index: Int[Array, ""]  # type: ignore[assignment]
     step: Int[Array, ""]  # the row of the data that the piece leads to
     t: Float[Array, ""]  # `t`, `dt` and `u` are as the dynamics take them; with dt = 0 nothing moves
     dt: Float[Array, ""]
