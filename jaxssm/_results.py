@@ -50,19 +50,20 @@ def with_labels(result: Result, labels: Labels, state_names: tuple | None) -> Re
 
 
 class AbstractEstimate(AbstractResult):
-    """A law for each step: Gaussian, unless `draws` (n, T, d) holds an equally weighted sample from it."""
+    """A law for each step: Gaussian, unless `draws` (n, T, d) holds an equally weighted sample from it.
+
+    A subclass gives `variance` (T, d), as a field or a property.
+    """
 
     mean: Float[Array, "T d"]
     draws: Float[Array, "n T d"] | None = eqx.field(default=None, kw_only=True, repr=False)
     _of_states: bool = eqx.field(static=True, default=True, kw_only=True, repr=False)
 
-    variance: eqx.AbstractVar[Float[Array, "T d"]]
-
     @property
     def std(self) -> Float[Array, "T d"]:
         """The standard deviations, (T, d). Rounding can leave a zero variance just below zero."""
         xp = _arrays_like(self.mean)
-        return xp.sqrt(xp.maximum(self.variance, 0))
+        return xp.sqrt(xp.maximum(self.variance, 0))  # type: ignore[attr-defined]
 
     def interval(self, level: float = 0.95) -> tuple[Float[Array, "T d"], Float[Array, "T d"]]:
         """The central interval with probability `level`, as (lower, upper), each (T, d)."""
@@ -95,7 +96,7 @@ class AbstractJointEstimate(AbstractEstimate):
     cov: Float[Array, "T d d"]
 
     @property
-    def variance(self) -> Float[Array, "T d"]:  # type: ignore[override]
+    def variance(self) -> Float[Array, "T d"]:
         """The diagonals of `cov`, (T, d)."""
         return _arrays_like(self.cov).diagonal(self.cov, axis1=-2, axis2=-1)
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 import scipy.linalg
 
@@ -83,7 +83,7 @@ def _joints(a, flat, xp):
     steps, p, m = a.design.shape
     flat = np.broadcast_to(flat, m)
     picks = np.eye(steps * (m + p))
-    block_diag = scipy.linalg.block_diag if xp is np else _traced_block_diag
+    block_diag = scipy.linalg.block_diag if xp is np else jax.scipy.linalg.block_diag
     noise_cov = block_diag(a.cov * np.outer(~flat, ~flat), *a.state_cov[1:], *a.noise_cov)
     x, states, observations = Joint(a.mean, np.eye(m)[:, flat], picks[:m]), [], []
     for k in range(steps):
@@ -98,30 +98,20 @@ def _joints(a, flat, xp):
     return {"states": stack(states), "observations": stack(observations), "noises": noises}, noise_cov
 
 
-def _traced_block_diag(*blocks):
-    from jax.scipy.linalg import block_diag
-
-    return block_diag(*blocks)
-
-
-def _bordered(a, y, flat, xp):
+def _bordered(a, y, flat, xp, seen=None):
     """The kriging system for the observed cells, which stays regular where their covariance is singular."""
     joints, noise_cov = _joints(a, flat, xp)
-    seen = ~np.isnan(np.ravel(y))
+    seen = ~np.isnan(np.ravel(y)) if seen is None else seen
     mean, on_flat, on_noise = (part[seen] for part in joints["observations"])
     q = on_flat.shape[1]
     system = xp.block([[on_noise @ noise_cov @ on_noise.T, on_flat], [on_flat.T, xp.zeros((q, q))]])
-    return joints, noise_cov, on_noise, system, xp.concatenate([np.ravel(y)[seen] - mean, xp.zeros(q)])
+    return joints, noise_cov, on_noise, system, xp.concatenate([xp.ravel(y)[seen] - mean, xp.zeros(q)])
 
 
-def log_likelihood(a, y, flat=False, xp=np):
-    _, _, on_noise, system, errors = _bordered(a, y, flat, xp)
+def log_likelihood(a, y, flat=False, xp=np, seen=None):
+    _, _, on_noise, system, errors = _bordered(a, y, flat, xp, seen)
     squared = errors @ xp.linalg.solve(system, errors)
     return -0.5 * (len(on_noise) * np.log(2 * np.pi) + xp.linalg.slogdet(system)[1] + squared)
-
-
-def traced_log_likelihood(a, y, flat=False):
-    return log_likelihood(a, y, flat, jnp)
 
 
 def condition(a, y, flat=False, of="states", xp=np):

@@ -28,7 +28,7 @@ _TRUNCATED: dict[str, Callable[..., Array]] = {
 }
 
 
-def _truncate(eqn: core.JaxprEqn) -> core.JaxprEqn | None:
+def _truncate(eqn: Any) -> core.JaxprEqn | None:
     if eqn.primitive.name not in _TRUNCATED:
         return None
     shapes = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.invars)

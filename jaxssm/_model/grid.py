@@ -101,7 +101,7 @@ def restart_accumulators(dynamics: AbstractDynamics, resets: Array, m: int) -> B
     indices = dynamics.accumulator_indices
     if any(not -m <= index < m for index in indices):
         raise ValueError(f"accumulators must index the {m} states, but got {list(indices)}.")
-    return np.isin(np.arange(m), np.mod(indices, m)) & resets
+    return jnp.logical_and(np.isin(np.arange(m), np.mod(indices, m)), resets)
 
 
 def read_step(dt: Any) -> float:
@@ -125,7 +125,7 @@ def read_max_steps(max_steps: Any) -> int | None:
         raise ValueError(
             f"max_steps must be a whole number from 1 to {MOST_PIECES:,}, but got {max_steps!r}."
         )
-    return max_steps and int(max_steps)
+    return None if max_steps is None else int(max_steps)
 
 
 def read_accumulators(accumulators: Any) -> tuple[int, ...]:

@@ -64,9 +64,6 @@ class AbstractLinearDynamics(AbstractDynamics):
     cov: Any
     offset: Any
 
-    def __init__(self, matrix: Coefficient, cov: Coefficient, offset: Coefficient = 0):
-        self.matrix, self.cov, self.offset = _read(type(self).__name__, matrix, cov, offset)
-
     def state_sizes(self, t: Array, u: Any) -> dict[str, int]:
         shapes = {name: shape_of(getattr(self, name), t, u) for name in ("matrix", "cov", "offset")}
         return {f"{type(self).__name__}'s {name}": shape[-1] for name, shape in shapes.items() if shape}
@@ -87,6 +84,9 @@ class LinearDynamics(AbstractLinearDynamics):
     >>> driven = ssm.LinearDynamics(0.9, cov=1.0, offset=lambda t, u: 2.0 * u)
     """
 
+    def __init__(self, matrix: Coefficient, cov: Coefficient, offset: Coefficient = 0):
+        self.matrix, self.cov, self.offset = _read("LinearDynamics", matrix, cov, offset)
+
     def draw(self, key: PRNGKeyArray, x: Array, t: Array, dt: Array, u: Any) -> Array:
         return _draw(key, self.coefficients(t, u, len(x)), x)
 
@@ -99,6 +99,9 @@ class LinearSDE(AbstractLinearDynamics):
 
     >>> ornstein_uhlenbeck = ssm.LinearSDE(-0.5, cov=0.2, offset=0.5 * 10.0)
     """
+
+    def __init__(self, matrix: Coefficient, cov: Coefficient, offset: Coefficient = 0):
+        self.matrix, self.cov, self.offset = _read("LinearSDE", matrix, cov, offset)
 
     @property
     def continuous(self) -> bool:

@@ -132,10 +132,12 @@ class SDE(AbstractDynamics):
             )
         return factor if factor.ndim == 2 else jnp.broadcast_to(factor, (m,))
 
-    def integrate(self, field: solvers.Field, t: Array, dt: Array, state: Any) -> Any:
+    def integrate(self, field: solvers.Field, t: Array, dt: Array, state: Any, compact: bool = False) -> Any:
         """One step of this model's solver, unless that is the exponential one, on any field."""
-        if isinstance(self.solver, str):
-            return {"euler": solvers.euler, "rk4": solvers.rk4}[self.solver](field, t, dt, state)
+        if self.solver == "euler":
+            return solvers.euler(field, t, dt, state)
+        if self.solver == "rk4":
+            return solvers.rk4(field, t, dt, state, compact)
         return solvers.with_diffrax(self.solver, self.controller, field, t, dt, state)
 
     def flow(self, x: Array, t: Array, dt: Array, u: Any) -> Float[Array, " m"]:

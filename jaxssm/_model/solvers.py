@@ -24,8 +24,8 @@ def euler(field: Field, t: Array, dt: Array, state: PyTree) -> PyTree:
     return _along(state, dt, field(t, state))
 
 
-def rk4(field: Field, t: Array, dt: Array, state: PyTree) -> PyTree:
-    """The classical Runge-Kutta step, as a loop over its stages so that `field` is compiled once."""
+def rk4(field: Field, t: Array, dt: Array, state: PyTree, compact: bool) -> PyTree:
+    """The classical Runge-Kutta step. If `compact`, `field` is compiled once and not for each stage."""
 
     def stage(carry: tuple[PyTree, PyTree], tableau: Array) -> tuple[tuple[PyTree, PyTree], None]:
         (slope, total), (node, weight) = carry, tableau
@@ -33,7 +33,7 @@ def rk4(field: Field, t: Array, dt: Array, state: PyTree) -> PyTree:
         return (slope, _along(total, weight * dt, slope)), None
 
     tableau = jnp.array([[0, 1 / 6], [0.5, 1 / 3], [0.5, 1 / 3], [1, 1 / 6]], dt.dtype)
-    return lax.scan(stage, (jax.tree.map(jnp.zeros_like, state), state), tableau)[0][1]
+    return lax.scan(stage, (jax.tree.map(jnp.zeros_like, state), state), tableau, unroll=not compact)[0][1]
 
 
 def check_solver(solver: Any, controller: Any) -> None:

@@ -47,7 +47,7 @@ def fuse(fn: Callable[[], Out]) -> Out:
     return rewrite(lambda: jax.jit(fn)(), _mark_if_safe) if _ENABLED else fn()
 
 
-def _is_safe(eqn: core.JaxprEqn) -> bool:
+def _is_safe(eqn: Any) -> bool:
     name = eqn.primitive.name
     if eqn.effects or not all(str(variable.aval.dtype) in _TYPES for variable in eqn.outvars):
         return False
@@ -135,14 +135,14 @@ def _batch(axis: Any, args: Sequence[Any], dims: Sequence[int | None], **params:
 
 
 def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], core.JaxprEqn | None]:
-    *liveness, eqn = rest  # JAX 0.12 also says which inputs are live
+    eqn = rest[-1]  # before it, JAX 0.12 also says which inputs are live
     wrapped, params = _unwrap(eqn.params)
     plain = eqn.replace(primitive=wrapped, params=params)
     if not any(used):
         return [False] * len(eqn.invars), None
     if plain.primitive not in pe.dce_rules:
         return [True] * len(eqn.invars), eqn
-    needed, pruned = pe.dce_rules[plain.primitive](used, *liveness, plain)
+    needed, pruned = pe.dce_rules[plain.primitive](used, *rest[:-1], plain)  # type: ignore[call-arg]
     return needed, pruned and _as_kernel(pruned)
 
 

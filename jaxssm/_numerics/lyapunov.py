@@ -1,6 +1,7 @@
 """The fixed point of x' = matrix x + offset + noise, by doubling."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -23,11 +24,11 @@ def _has_decayed(power: Array) -> Bool[Array, ""]:
 def _geometric_sum(left: Array, start: Array, right: Array) -> Array:
     """The sum over k of `left^k start right^k`, or NaN if the powers of `left` do not vanish."""
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
+    def unfinished(carry: Any) -> Array:
         count, left, _, _ = carry
         return (count < _doublings(left)) & ~_has_decayed(left)
 
-    def double(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def double(carry: Any) -> Any:
         count, left, total, right = carry
         total = total + linalg.matmul(linalg.matmul(left, total), right)
         return count + 1, linalg.matmul(left, left), total, linalg.matmul(right, right)

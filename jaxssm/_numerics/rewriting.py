@@ -41,8 +41,8 @@ def _in_param(param: Any, rule: Rule) -> Any:
         inner = _in_jaxpr(param.jaxpr, rule)
         return param if inner is param.jaxpr else param.replace(jaxpr=inner)
     if type(param) is tuple:
-        inner = tuple(_in_param(each, rule) for each in param)
-        return param if _same(inner, param) else inner
+        items = tuple(_in_param(each, rule) for each in param)
+        return param if _same(items, param) else items
     return param
 
 

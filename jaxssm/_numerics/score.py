@@ -56,7 +56,7 @@ def with_gradient(
     `gradient(tree, wanted)` returns the value and a tree of derivatives, where `wanted` is a tree of booleans
     that says which are needed. Higher derivatives come from differentiating `plain`, which equals `value`.
     """
-    leaves, structure = jax.tree.flatten(tree)
+    structure: Any = jax.tree.structure(tree)
 
     @jax.custom_jvp
     def evaluate(*leaves: Any) -> tuple[Array, Status]:
@@ -77,7 +77,8 @@ def with_gradient(
             return jax.value_and_grad(lambda moving: plain(whole(moving, fixed)), has_aux=True)(moving)
 
         def second_order(primals: Any, tangents: Any) -> Any:
-            flat, shape = jax.tree.flatten(primals)
+            flat = jax.tree.leaves(primals)
+            shape: Any = jax.tree.structure(primals)
             directions = shape.flatten_up_to(tangents)
             varied = _moving(tuple(flat), tuple(directions))
             of_varied = lambda varied: by_autodiff(
@@ -86,10 +87,11 @@ def with_gradient(
             return jax.jvp(of_varied, (varied,), ({i: directions[i] for i in varied},))
 
         by_hand.defjvp(second_order, symbolic_zeros=True)
-        return _contract(*by_hand(moving, fixed), tangents)
+        out, score = by_hand(moving, fixed)
+        return _contract(out, score, tangents)
 
     evaluate.defjvp(derivative, symbolic_zeros=True)
-    return evaluate(*leaves)
+    return evaluate(*jax.tree.leaves(tree))
 
 
 def _moving(leaves: tuple[Any, ...], tangents: tuple[Any, ...]) -> dict[int, Array]:

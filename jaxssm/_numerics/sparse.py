@@ -79,7 +79,9 @@ class Sparse(eqx.Module):
 
     @staticmethod
     def of(matrix: Float[Array, "m m"], pattern: Pattern) -> "Sparse":
-        return Sparse(_pieces(matrix, _plan(pattern)), _pieces(matrix.T, _plan(_transposed(pattern))), pattern)
+        return Sparse(
+            _pieces(matrix, _plan(pattern)), _pieces(matrix.T, _plan(_transposed(pattern))), pattern
+        )
 
 
 Operator = Array | Sparse

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import PyTree
 
 
 class Steps(NamedTuple):
@@ -12,6 +12,6 @@ class Steps(NamedTuple):
     the time since the initial law held. A step whose gap is zero does not move the state.
     """
 
-    times: Float[Array, " T"]
-    gaps: Float[Array, " T"]
+    times: Any  # (T,), on the host until they enter compiled code
+    gaps: Any
     inputs: PyTree[Any] = None

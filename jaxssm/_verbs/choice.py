@@ -42,5 +42,5 @@ def choose_method(model: Model, method: Any) -> AbstractMethod:
         reasons = "; ".join(f"{name}: {reason}" for name, reason in obstacles.items())
         raise ValueError(f"No built-in method can serve this model. {reasons}.")
     raise ValueError(
-        f"{name_of(method)} cannot serve this model: {obstacle}. Use method={' or '.join(able)}."
+        f"{name_of(candidate)} cannot serve this model: {obstacle}. Use method={' or '.join(able)}."
     )

@@ -38,7 +38,11 @@ def _with_known_zeros(model: Model) -> Model:
     if not isinstance(model.dynamics, LinearDynamics):
         return model
     matrix = with_pattern(model.dynamics.matrix)
-    return model if matrix is model.dynamics.matrix else altered(model, dynamics=altered(model.dynamics, matrix=matrix))
+    return (
+        model
+        if matrix is model.dynamics.matrix
+        else altered(model, dynamics=altered(model.dynamics, matrix=matrix))
+    )
 
 
 def _as_arguments(model: Model, data: Data) -> Model:

@@ -264,6 +264,6 @@ def _take_rows(result: Any, rows: Any) -> Any:
             taken[field.name] = _take_rows(value, rows)
         elif field.name == "draws" and value is not None:
             taken[field.name] = value[:, rows]
-        elif field.name in ("mean", "cov", "variance", "info"):
+        elif field.name in ("mean", "cov", "variance", "knots", "info"):
             taken[field.name] = jax.tree.map(lambda x: x[rows] if np.ndim(x) else x, value)
     return dataclasses.replace(result, **taken)

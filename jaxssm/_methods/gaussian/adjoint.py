@@ -42,9 +42,9 @@ from .update import Change, Outcome, scan_cells
 class Adjoint(NamedTuple):
     r: Float[Array, " m"]
     n: Float[Array, "m m"]
-    rho: Float[Array, " q"] | None = None
-    c: Float[Array, "q m"] | None = None
-    b: Float[Array, "q q"] | None = None
+    rho: Any = None  # (q,), (q, m) and (q, q), while the belief has a factor
+    c: Any = None
+    b: Any = None
 
 
 class State(NamedTuple):
@@ -52,7 +52,7 @@ class State(NamedTuple):
 
     mean: Array
     cov: Array
-    factor: Array | None
+    factor: Any
 
 
 class Cell(NamedTuple):
@@ -80,7 +80,6 @@ def _before_cell(after: Adjoint, inputs: tuple[Array, Cell]) -> tuple[Adjoint, E
     e, nk = cell.innovation * cell.precision - dot(gain, r), vecmat(gain, n)
     d = cell.precision
     if change is not None:
-        assert rho is not None and c is not None and b is not None
         e, nk = e + dot(change.noise, rho), nk - vecmat(change.noise, c)
         ck = matvec(c, gain) - matvec(b, change.noise)
         d -= dot(change.noise, ck)
@@ -106,7 +105,9 @@ def _before_move(after: Adjoint, matrix: sparse.Operator, before: State | None) 
     r = back(after.r)
     by_matrix = None
     if before is not None:
-        by_matrix = outer(after.r, _smoothed(before, r, after.rho)) - matmul(after.n, sparse.apply(matrix, before.cov))
+        by_matrix = outer(after.r, _smoothed(before, r, after.rho)) - matmul(
+            after.n, sparse.apply(matrix, before.cov)
+        )
         if before.factor is not None and after.c is not None:
             by_matrix -= matmul(before.factor, after.c).T
     c = None if after.c is None else back(after.c.T).T

@@ -1,6 +1,7 @@
 """The extended and unscented Kalman filters, in discrete and continuous time."""
 
 import abc
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -18,11 +19,11 @@ from ..._numerics.status import merge, report
 from ..base import Data
 from . import backward, forward, linear, nonlinear
 from .belief import Law, initial_belief, law_of
-from .linearise import Linearised, NoisyMap, taylor, unscented
+from .linearise import Linearise, taylor, unscented
 from .method import AbstractGaussianMethod
 from .system import Row, System
 
-_PARTS = (
+_PARTS: tuple[Any, ...] = (
     AbstractGaussianInitial,
     (AbstractLinearDynamics, NonlinearDynamics, SDE),
     (LinearObservation, NonlinearObservation),
@@ -30,12 +31,16 @@ _PARTS = (
 
 
 class AbstractLinearisingMethod(AbstractGaussianMethod):
-    iterations: eqx.AbstractVar[int]
-    passes: eqx.AbstractVar[int]
+    passes: int = eqx.field(static=True, default=1, kw_only=True)
 
+    @property
+    def _readings_per_row(self) -> int:
+        return 1
+
+    @property
     @abc.abstractmethod
-    def linearise(self, fn: NoisyMap, around: Law) -> Linearised:
-        """The affine stand-in for `fn` where the state has this law."""
+    def linearise(self) -> Linearise:
+        """What gives the affine stand-in for a function where the state has some law."""
 
     def obstacle(self, model: Model) -> str | None:
         for part, kinds in zip((model.initial, model.dynamics, model.observation), _PARTS, strict=True):
@@ -91,7 +96,7 @@ class AbstractLinearisingMethod(AbstractGaussianMethod):
             readings = on_grid(readings)
         else:
             assert isinstance(observation, NonlinearObservation)
-            read = nonlinear.readings(observation, self.linearise, self.iterations)
+            read = nonlinear.readings(observation, self.linearise, self._readings_per_row)
             readings = (*on_grid((steps.times, steps.inputs)), after)
 
         belief, status = initial_belief(start), report(start.code, 0)
@@ -116,14 +121,18 @@ class EKF(AbstractLinearisingMethod):
     """
 
     iterations: int = eqx.field(static=True, default=1)
-    passes: int = eqx.field(static=True, default=1, kw_only=True)
 
     def __check_init__(self) -> None:
         check_count(self.iterations, "iterations", 1)
         check_count(self.passes, "passes", 1)
 
-    def linearise(self, fn: NoisyMap, around: Law) -> Linearised:
-        return taylor(fn, around)
+    @property
+    def _readings_per_row(self) -> int:
+        return self.iterations
+
+    @property
+    def linearise(self) -> Linearise:
+        return taylor
 
 
 class UKF(AbstractLinearisingMethod):
@@ -143,7 +152,6 @@ class UKF(AbstractLinearisingMethod):
     alpha: float = eqx.field(static=True, default=1.0, converter=float)
     beta: float = eqx.field(static=True, default=2.0, converter=float)
     kappa: float = eqx.field(static=True, default=0.0, converter=float)
-    passes: int = eqx.field(static=True, default=1, kw_only=True)
 
     def __check_init__(self) -> None:
         if not self.alpha > 0:
@@ -151,8 +159,5 @@ class UKF(AbstractLinearisingMethod):
         check_count(self.passes, "passes", 1)
 
     @property
-    def iterations(self) -> int:  # type: ignore[override]
-        return 1
-
-    def linearise(self, fn: NoisyMap, around: Law) -> Linearised:
-        return unscented(fn, around, self.alpha, self.beta, self.kappa)
+    def linearise(self) -> Linearise:
+        return functools.partial(unscented, alpha=self.alpha, beta=self.beta, kappa=self.kappa)

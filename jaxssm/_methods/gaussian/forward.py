@@ -39,7 +39,9 @@ def begin(system: System) -> Tally:
 
 def resume(system: System, tally: Tally, steps_done: Array) -> System:
     """The system as the sequel of an earlier run, whose steps it goes on counting."""
-    later = report(system.status.code, system.status.step + steps_done)
+    # The sequel's own initial law is not used, so only its grid can be at fault.
+    overflow = code_if(system.status.code == int(Code.TOO_MANY_STEPS), Code.TOO_MANY_STEPS)
+    later = report(overflow, system.status.step + steps_done)
     rows = system.rows._replace(step=system.rows.step + steps_done)
     return system._replace(start=tally.belief, status=merge(tally.status, later), rows=rows)
 
@@ -91,4 +93,6 @@ def finish(tally: Tally) -> tuple[Array, Status]:
 
 
 def log_likelihood(system: System) -> tuple[Array, Status]:
-    return finish(run(system, begin(system), lambda _: None)[0])
+    # Recomputing a step for the gradient is quicker than storing its many small intermediates.
+    step = jax.checkpoint(lambda tally, row: (advance(system, tally, row)[0], None), prevent_cse=False)
+    return finish(lax.scan(step, begin(system), system.rows)[0])

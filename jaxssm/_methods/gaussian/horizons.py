@@ -59,7 +59,10 @@ def fixed_point(system: System, point: int) -> tuple[Tally, Law, Reading]:
     def move(belief: Belief, row: Any) -> Move:
         frozen, row = row
         inner = system.move(_half(belief, live), row)
-        matrix, cov = sparse.apply(inner.matrix, jnp.eye(m, 2 * m, dtype=inner.mean.dtype)), linalg.as_matrix(inner.cov)
+        matrix, cov = (
+            sparse.apply(inner.matrix, jnp.eye(m, 2 * m, dtype=inner.mean.dtype)),
+            linalg.as_matrix(inner.cov),
+        )
         return Move(
             _stack(inner.mean, jnp.where(frozen, belief.mean[copy], inner.mean)),
             _stack(matrix, jnp.where(frozen, jnp.eye(m, 2 * m, m, matrix.dtype), matrix)),

@@ -58,8 +58,8 @@ class Independent(NamedTuple):
 
 def _tabulate(part: Any, times: Array, inputs: Any, m: int) -> Table:
     def evaluate(t: Array, u: Any) -> Entries:
-        values = part.coefficients(t, u, m)
-        return Entries(*values, code_if(~linalg.is_covariance(values.cov), Code.INVALID_COVARIANCE))
+        matrix, offset, cov = part.coefficients(t, u, m)
+        return Entries(matrix, offset, cov, code_if(~linalg.is_covariance(cov), Code.INVALID_COVARIANCE))
 
     varies = [isinstance(c, Function) for c in (part.matrix, part.offset, part.cov, part.cov)]
     values = jax.vmap(evaluate, out_axes=Entries(*(0 if v else None for v in varies)))(times, inputs)
@@ -77,11 +77,15 @@ def dynamics_table(dynamics: AbstractLinearDynamics, steps: Steps, m: int) -> Ta
     if not dynamics.continuous:
         if not isinstance(dynamics.matrix, Patterned):
             return table
-        return Table(table.constant, table.rows, sparse.Sparse.of(table.constant.matrix, dynamics.matrix.pattern))
+        return Table(
+            table.constant, table.rows, sparse.Sparse.of(table.constant.matrix, dynamics.matrix.pattern)
+        )
     rates = table.map(
         lambda e, _: Affine(e.matrix, e.offset, linalg.symmetrise(linalg.as_matrix(e.cov))), times
     )
-    rows = Entries(*exponential.discretise(*rates, steps.gaps), table.rows.code)
+    rows = Entries(
+        *exponential.discretise(rates.matrix, rates.offset, rates.cov, steps.gaps), table.rows.code
+    )
     return Table(Entries(None, None, None, table.constant.code), rows)
 
 

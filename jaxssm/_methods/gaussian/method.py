@@ -48,9 +48,14 @@ def _filter_row(record: Record) -> tuple[Any, ...]:
     )
 
 
-def _smoothed(tally: Tally, states: Law, readings: Reading) -> Smoothed:
-    fitted = Marginals(*jax.vmap(observed.signal)(readings, states))
-    return Smoothed(*jax.vmap(_shown)(states), *conclude(*forward.finish(tally)), fitted)
+def _smoothed_row(reading: Reading, state: Law) -> tuple[Any, Any]:
+    return _shown(state), observed.signal(reading, state)
+
+
+def _smoothed(tally: Tally, rows: tuple[Any, Any]) -> Smoothed:
+    (mean, cov), (signal, variance) = rows
+    total, status = conclude(*forward.finish(tally))
+    return Smoothed(mean, cov, total, status, Marginals(signal, variance))
 
 
 class AbstractGaussianMethod(AbstractMethod):
@@ -74,15 +79,13 @@ class AbstractGaussianMethod(AbstractMethod):
     def filter(self, model: Model, data: Data, carry: Progress | None = None) -> tuple[Filtered, Progress]:
         system, carry = self._resumed(model, data, carry)
         tally, rows = forward.run(system, carry.tally._replace(status=system.status), _filter_row)
-        states, predicted, terms, residuals, diffuse = _at_steps(system, rows)
+        (mean, cov), (expected, variance), terms, residuals, diffuse = _at_steps(system, rows)
         carry = Progress(tally, carry.steps + len(terms), carry.diffuse_steps + diffuse.sum(dtype=jnp.int32))
         total, status = conclude(*forward.finish(tally))
-        terms = jnp.where(
-            status.failed & (carry.steps - jnp.arange(len(terms), 0, -1) >= status.step), -jnp.inf, terms
-        )
-        return Filtered(
-            *states, total, status, terms, Marginals(*predicted), residuals, carry.diffuse_steps
-        ), carry
+        steps = carry.steps - jnp.arange(len(terms), 0, -1)
+        terms = jnp.where(status.failed & (steps >= status.step), -jnp.inf, terms)
+        predicted = Marginals(expected, variance)
+        return Filtered(mean, cov, total, status, terms, predicted, residuals, carry.diffuse_steps), carry
 
     def forecast(self, model: Model, future: Data, carry: Progress) -> Forecast:
         def keep(record: Record) -> tuple[Any, Any]:
@@ -91,11 +94,11 @@ class AbstractGaussianMethod(AbstractMethod):
 
         system, _ = self._resumed(model, future, carry)
         tally, rows = forward.run(system, carry.tally._replace(status=system.status), keep)
-        observations, states = _at_steps(system, rows)
-        undefined = ~jnp.isfinite(observations[0]).all(1) | jnp.isnan(observations[1]).any((1, 2))
+        (mean, cov), states = _at_steps(system, rows)
+        undefined = ~jnp.isfinite(mean).all(1) | jnp.isnan(cov).any((1, 2))
         trouble = first_trouble(code_if(undefined, Code.NOT_FINITE))
         status = merge(conclude(*forward.finish(tally))[1], report(trouble.code, trouble.step + carry.steps))
-        return Forecast(*observations, Estimate(*states), status)
+        return Forecast(mean, cov, Estimate(*states), status)
 
     def _records(self, model: Model, data: Data) -> tuple[System, Tally, Record]:
         system = self.smoothing_system(model, data)
@@ -103,21 +106,21 @@ class AbstractGaussianMethod(AbstractMethod):
 
     def smooth(self, model: Model, data: Data) -> Smoothed:
         system, tally, records = self._records(model, data)
-        _, states = backward.run(records, tally.belief, lambda record, state, _: state)
-        return _smoothed(tally, *_at_steps(system, (states, records.reading)))
+        keep = lambda record, state, _: _smoothed_row(record.reading, state)
+        return _smoothed(tally, _at_steps(system, backward.run(records, tally.belief, keep)[1]))
 
     def smooth_with_lag(self, model: Model, data: Data, lag: int) -> Smoothed:
         system = self.system(model, data)
         tally, records = forward.run(system, forward.begin(system), lambda record: record)
-        return _smoothed(
-            tally, horizons.fixed_lag(records, system.kept, lag), _at_steps(system, records.reading)
-        )
+        states = horizons.fixed_lag(records, system.kept, lag)
+        return _smoothed(tally, jax.vmap(_smoothed_row)(_at_steps(system, records.reading), states))
 
     def smooth_one_point(self, model: Model, data: Data, point: int) -> Smoothed:
         system = self.system(model, data)
         tally, *rows = horizons.fixed_point(system, point)
         states, readings = jax.tree.map(lambda column: column[point:], _at_steps(system, rows))
-        return _smoothed(tally, states, jax.tree.map(lambda c: jnp.broadcast_to(c[0], c.shape), readings))
+        reading = jax.tree.map(lambda column: column[0], readings)
+        return _smoothed(tally, jax.vmap(_smoothed_row, (None, 0))(reading, states))
 
     def smooth_disturbances(self, model: Model, data: Data) -> Disturbances:
         _, tally, records = self._records(model, data)

@@ -14,7 +14,7 @@ from ..._model.sde import SDE
 from ..._numerics import exponential, linalg
 from ..._numerics.status import Code, code_if
 from .belief import Belief, Law, Move, carried, law_of
-from .linearise import Linearise, Linearised, NoisyMap
+from .linearise import Linearise, Linearised, NoisyMap, taylor
 from .system import Reading, decorrelate
 from .update import Cells, assimilate
 
@@ -91,7 +91,8 @@ def _through_sde(
         step = Linearised(mean + shift, transition * kept, noise, None)
     else:
         none_yet = None if sde.noiseless else jnp.zeros_like(identity)
-        end, transition, gathered = sde.integrate(field, t, dt, (mean, identity, none_yet))
+        compact = linearise is not taylor or m > linalg.UNROLLED  # a large field is slow to compile
+        end, transition, gathered = sde.integrate(field, t, dt, (mean, identity, none_yet), compact)
         step = Linearised(end, transition, jnp.zeros_like(end) if gathered is None else gathered, None)
     return step, _noise_code(sde.cov_at(mean, t, u))
 

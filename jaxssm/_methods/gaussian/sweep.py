@@ -69,8 +69,8 @@ def with_row(rows: Any, row: Any, k: Array) -> Any:
 
 
 def _row(model: LinearModel, k: Array) -> Row:
-    rows = model.system().rows._replace(step=None, moves=None)
-    return row_at(rows, k)._replace(step=k, moves=(k > 0) | model.first_moves)
+    rows = model.system().rows
+    return Row(k, (k > 0) | model.first_moves, None, *row_at((rows.y, rows.move, rows.reading), k))
 
 
 @jax.jit
