@@ -62,7 +62,7 @@ class Bootstrap:
 
     @property
     def corrected(self) -> dict[str, Any]:
-        """The estimates less their bias. One that this would take out of its support goes halfway to the edge."""
+        """The estimates less their bias, which is halved until the result lies inside the support."""
         corrected = {}
         for (name, parameter), bias in zip(self._space.items(), self.bias.values(), strict=True):
             estimate, share = np.asarray(self._estimates[name]), np.ones_like(bias)

@@ -137,7 +137,7 @@ def _with_idle_pieces(grid: Grid, pieces: int) -> Grid:
 
 
 def as_rows(data: Data | PanelData) -> tuple[Data, dict[str, Any]]:
-    """Every series with its own key, and its constants, along a leading axis. One series is a panel of one."""
+    """Every series with its own key, and its constants, along a leading axis. `Data` is a panel of one."""
     if not isinstance(data, PanelData):
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], data), {}
     keys = None if data.key is None else jax.random.split(data.key, len(data.y))

@@ -1,8 +1,8 @@
 """Profile likelihood intervals.
 
 To hold one entry while the others are refitted, a stiff spring ties it to a chosen place. Wherever the entry
-then comes to rest, the others are the best for that value, so the point lies on the profile exactly. This serves
-entries that are no coordinate of their own, as in a covariance, and all entries share one compilation.
+then comes to rest, the others are the best for that value, so the point lies on the profile exactly. This
+serves entries that are no coordinate of their own, as in a covariance, and all entries share one compilation.
 """
 
 from typing import Any, NamedTuple
@@ -114,7 +114,7 @@ class _Side:
 def profile_ends(
     target: Target, x: np.ndarray, chosen: list[int], steps: np.ndarray, cutoff: float, bar: Progress
 ) -> tuple[np.ndarray, float]:
-    """The ends (k, 2) for the `chosen` free entries, and how far above `x` the highest point that was met lies."""
+    """The ends (k, 2) for the `chosen` free entries, and by how much any point met beats the peak."""
     space, dtype = target.space, x.dtype
     entries, find = free_entries(space), compiled(locate, space)
 

@@ -33,8 +33,8 @@ def by_bootstrap(fit: Any, n: int, key: Any, progress: bool, warning: type[Warni
     lost = int(np.sum(~result.converged))
     if lost > n - 2:
         raise RuntimeError(
-            f"{lost} of {n} refits failed, which leaves nothing to summarise. Check that `ssm.simulate` gives "
-            "finite data from `fit.model`, and that the fit itself converged."
+            f"{lost} of {n} refits failed, which leaves nothing to summarise. Check that `ssm.simulate` "
+            "gives finite data from `fit.model`, and that the fit itself converged."
         )
     if lost:
         message = f"{lost} of {n} refits did not converge and are left out, which may narrow the intervals."

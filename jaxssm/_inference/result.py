@@ -170,14 +170,14 @@ class Fit:
     ) -> "pd.DataFrame":
         """Likelihood-ratio intervals: a row of `estimate`, `lower` and `upper` for each entry of `names`.
 
-        The other parameters are refitted at every value. An end that the data do not fix is the support's edge.
+        The others are refitted at every value. An end that the data do not fix is the support's edge.
         """
         return refitted.by_profile(self._whole or self, names, level, progress, FitWarning)
 
     def bootstrap(self, n: int = 200, *, key: Any, progress: bool = True) -> Bootstrap:
         """Refit `n` data sets simulated at the estimates, with the same times, inputs and missing cells.
 
-        The result has `intervals(level)`, `std_errors`, `bias`, `corrected` estimates, `params` and `to_frame()`.
+        The result has `intervals(level)`, `std_errors`, `bias`, `corrected`, `params` and `to_frame()`.
         """
         return refitted.by_bootstrap(self._whole or self, n, key, progress, FitWarning)
 

@@ -57,7 +57,7 @@ def uncertainty_at(
 ) -> Uncertainty:
     """From the observed information at the unconstrained optimum `x`, or the sandwich around it.
 
-    Where `x` is the optimum of a simulation, the true `slope` there adds the way to the true peak as an error.
+    Where `x` is the optimum of a simulation, the true `slope` there adds the way to the peak as an error.
     """
     target = setup.target
     if not defined:

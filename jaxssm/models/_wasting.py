@@ -27,12 +27,12 @@ _FEWEST = 0.01
 class ChronicWasting(AbstractEquations):
     """Direct transmission in a herd, seen only through its exact cumulative deaths (Sun, Lee and Hoeting).
 
-    Deer arrive at the rate `additions`, are infected at `transmission` S I, die of the disease at `mortality` I,
-    and of other causes at `natural_mortality` each. The noise is that of the diffusion limit of these events.
+    Deer arrive at the rate `additions`, are infected at `transmission` S I, die of the disease at
+    `mortality` I, and of other causes at `natural_mortality` each. The noise is these events' own.
 
     Args:
         start: the known numbers susceptible, infected and dead at `t0`.
-        additions, natural_mortality: known rates. `inputs` with these two columns give them row by row instead.
+        additions, natural_mortality: known rates. `inputs` with these two columns give them by row.
         dt: the largest Euler step.
 
     The first three are fixed parameters, so the `constants` of a `Panel` can give each herd its own.
@@ -81,7 +81,7 @@ class ChronicWasting(AbstractEquations):
         )
 
     def _rates(self, p: Params, x: Array, u: Any, fewest: float) -> tuple[Array, ...]:
-        """Of arrivals, infections, deaths by the disease, and other deaths of the susceptible and the infected."""
+        """Of arrivals, infections, deaths by the disease, and other deaths of S and of I."""
         additions, natural = (p[name] for name in _KNOWN) if u is None else (u[i] for i in self.columns)
         s, i = jnp.maximum(x[0], fewest), jnp.maximum(x[1], fewest)
         return additions, p["transmission"] * s * i, p["mortality"] * i, natural * s, natural * i

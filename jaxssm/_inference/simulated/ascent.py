@@ -24,10 +24,10 @@ _REACH = 4.0  # of one Newton step, in standard errors
 
 
 class ScoreAscent(AbstractStrategy):
-    """Climb the estimated score with a new key at every step. It serves where resampling makes the estimate jump.
+    """Climb the estimated score with a new key at every step. It serves where the estimate jumps.
 
-    Adam travels to the neighbourhood of the peak. Newton steps on a curvature found by regression then reach it,
-    and Robbins-Monro steps average the noise away.
+    Adam travels towards the peak. Newton steps on a curvature found by regression then reach it, and
+    Robbins-Monro steps average the noise away.
 
     Args:
         optimizer: an optax optimiser for the travel, in place of Adam with step sizes that adapt.
@@ -62,7 +62,7 @@ class ScoreAscent(AbstractStrategy):
         return Outcome(x.astype(job.start.dtype), code, trials.count, {}, note)
 
     def _travel(self, trials: Trials, x: np.ndarray, budget: int) -> tuple[np.ndarray, np.ndarray]:
-        """Go on while some coordinate keeps its direction, and still gains by it. Returns its step sizes too."""
+        """Go on while some coordinate keeps its direction and gains by it. Returns the step sizes too."""
         logarithmic, own = trials.target.space.logarithmic(), self.optimizer is None
         optimizer = _adam() if own else self.optimizer
         cast = lambda vector: vector.astype(trials.target.data.y.dtype)

@@ -142,12 +142,12 @@ def _review(job: Job, strategy: AbstractStrategy, outcome: Outcome) -> Review:
 
 
 def uses_gradient(strategy: AbstractStrategy) -> bool:
-    """Whether the target's gradient is compiled already, so that asking for its value alone would cost more."""
+    """Whether the target's gradient is compiled already, so that its value alone would cost more."""
     return isinstance(strategy, CommonRandomNumbers | ScoreAscent)
 
 
 def mean_of_runs(trials: Trials, x: np.ndarray) -> tuple[Terms, float, np.ndarray | None]:
-    """The terms, with the log of the mean likelihood; the standard deviation of one run; and the mean slope."""
+    """The terms, with the log of the mean likelihood; one run's standard deviation; the mean slope."""
     runs = [trials(x)[0] for _ in range(_REVIEWS)]
     values = np.array([run.terms.log_likelihood for run in runs], float)
     mean = np.logaddexp.reduce(values) - np.log(len(values))

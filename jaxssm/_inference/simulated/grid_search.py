@@ -25,7 +25,7 @@ class GridSearch(AbstractStrategy):
     """Cut a box into cells, score their centres by one key, and cut up the best cells again. For any method.
 
     Args:
-        box: (low, high) on the natural scale for each free parameter. An `interval` has its bounds by default.
+        box: (low, high) on the natural scale for each free parameter. An `interval` may be left out.
         splits: for each level, into how many parts each parameter's range is cut. A level may be a dict by
             name, in which those left out have 2.
         keep: how many cells go on to the next level, as a share of the number that one cut gives; or a list
@@ -83,8 +83,8 @@ class GridSearch(AbstractStrategy):
         )
         if total > limit:
             raise ValueError(
-                f"This grid has {total:,} points, and `max_steps` allows {limit:,}. Lower `splits` or `keep`, "
-                "or use IF2."
+                f"This grid has {total:,} points, and `max_steps` allows {limit:,}. Lower `splits` or "
+                "`keep`, or use IF2."
             )
 
     @staticmethod
@@ -106,7 +106,8 @@ class GridSearch(AbstractStrategy):
         least, most = own or (0 if isinstance(parameter, Positive) else -np.inf, np.inf)
         if not np.all(np.isfinite([low, high]) & (least <= low) & (low < high) & (high <= most)):
             raise ValueError(
-                f"The box for {name!r} needs low < high, around values that are {parameter.support()}; got {given!r}."
+                f"The box for {name!r} needs low < high, around values that are {parameter.support()}; "
+                f"got {given!r}."
             )
         return np.stack([low.ravel(), high.ravel()])
 

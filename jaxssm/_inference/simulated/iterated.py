@@ -35,13 +35,13 @@ _SPREAD = 0.3
 
 
 class IF2(AbstractStrategy):
-    """The iterated filtering of Ionides, Nguyen, Atchadé, Stoev and King. It needs only to simulate the dynamics.
+    """The iterated filtering of Ionides, Nguyen, Atchadé, Stoev and King. It needs only a simulator.
 
     Args:
         iterations: the number of passes through the data.
-        spread: the standard deviation of each parameter's random walk over the whole first pass, on the log or
-            logit scale if it is bounded, and else as a share of its start. A dict gives it by name, and then in
-            its own units for a `real` one.
+        spread: the standard deviation of each parameter's random walk over the whole first pass, on the
+            log or logit scale if it is bounded, and else as a share of its start. A dict gives it by name,
+            and then in its own units for a `real` one.
         cooling: the share of the spread that is left in the last pass.
 
     `fit.info["trace"]` has each pass's `log_likelihood`, of the perturbed model, and mean `params`.
@@ -91,7 +91,7 @@ class IF2(AbstractStrategy):
 
 
 def _one_pass(target: Target, swarm: Array, spreads: Array, index: Array) -> tuple[Array, Array, Array, Any]:
-    """Filter every series in turn. Returns the swarm (n, d), the log-likelihood, its mean and those parameters."""
+    """Filter each series in turn. Returns the swarm, the log-likelihood, and the mean as x and by name."""
     space, dtype = target.space, swarm.dtype
     method = target.method.replace(threshold=target.method.threshold or 0.5)
     key = jax.random.fold_in(jax.random.fold_in(target.data.key, SEARCH), index)

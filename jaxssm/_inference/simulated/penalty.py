@@ -32,7 +32,7 @@ from jaxssm._numerics.status import Code, Status
 
 
 class Candidate(NamedTuple):
-    """The fit for one weight. `point` is the unconstrained vector, and then the logit of rho if there is one."""
+    """The fit for one weight. `point` is the unconstrained vector, and then the logit of any rho."""
 
     weight: float
     point: np.ndarray
@@ -42,21 +42,21 @@ class Candidate(NamedTuple):
 
 
 class Penalized(AbstractStrategy):
-    """Maximise the simulated log-likelihood less `weight` times the summed variation of the importance weights.
+    """Maximise the log-likelihood less `weight` times the summed variation of the importance weights.
 
     The key is fixed and the filter resamples at every observation. The `rho` of a `ModifiedBridge` or a
-    `RegularizedBridge` is estimated with the parameters, between 0 and 1. The weight is chosen by the prediction
-    error: the mean distance between the data and series simulated from the fit.
+    `RegularizedBridge` is estimated with the parameters, between 0 and 1. The weight is chosen by the
+    prediction error: the mean distance between the data and series simulated from the fit.
 
     Args:
-        weight: lambda. From a number the search steps down, or else up, while the error falls. From a list, the
-            best is taken.
+        weight: lambda. From a number the search steps down, or else up, while the error falls. From a
+            list, the best is taken.
         step: of that search. With 0 the weight stays as given.
         good_enough: an error at which the search stops.
         least_gain: the fall of the error that a step must beat. By default it is 1% of the error.
         simulations: how many series the error is averaged over.
 
-    `fit.info` has the chosen `weight`, its `rho` and `prediction_error`, and `tried`, the error of each weight.
+    `fit.info` has the chosen `weight`, its `rho` and `prediction_error`, and the errors of all `tried`.
 
     >>> method = ssm.Particle(8, ssm.proposals.ModifiedBridge())
     >>> optimizer = ssm.optimizers.Penalized([0.0, 0.25, 0.5])

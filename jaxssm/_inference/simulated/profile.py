@@ -1,7 +1,7 @@
 """Profiles of a noisy likelihood, with the cutoff raised for Monte Carlo error.
 
-This is the adjusted profile of Ionides, Bretó, Park, Smith and King: a smoother goes through the noisy points,
-and the noise in the place of its peak is added to the statistical variance.
+This is the adjusted profile of Ionides, Bretó, Park, Smith and King: a smoother goes through the noisy
+points, and the noise in the place of its peak is added to the statistical variance.
 """
 
 import dataclasses
@@ -110,14 +110,14 @@ def adjusted_ends(places: np.ndarray, heights: np.ndarray, cutoff: float) -> Any
     fine = np.interp(np.linspace(0, len(places) - 1, 801), np.arange(len(places)), places)
     smooth = np.array([_local_quadratic(places, heights, place)[0][0] for place in fine])
     (_, _, bend), covariance = _local_quadratic(places, heights, fine[smooth.argmax()])
-    # The peak's place has the variance var(slope) / (2 bend)^2 from noise, beside 1 / (-2 bend) from the data.
+    # The peak's place has the variance var(slope) / (2 bend)^2 from noise, and 1 / (-2 bend) from data.
     inflation = 1 + min(covariance[1, 1] / (-2 * bend), 3) if bend < 0 else 1
     inside = np.flatnonzero(smooth >= smooth.max() - inflation * cutoff**2 / 2)
     return np.where([inside[0] > 0, inside[-1] < len(fine) - 1], fine[inside[[0, -1]]], [-np.inf, np.inf])
 
 
 def _local_quadratic(places: np.ndarray, heights: np.ndarray, centre: float) -> tuple[np.ndarray, np.ndarray]:
-    """The value, slope and half the curvature at `centre` from the seven nearest points, and their covariance."""
+    """The value, slope and half the curvature at `centre` from the nearest points, and their covariance."""
     distances = abs(places - centre)
     weights = np.maximum(1 - (distances / (1.2 * np.sort(distances)[6])) ** 3, 0) ** 3
     terms = np.vander(places - centre, 3, increasing=True)

@@ -76,8 +76,8 @@ class CommonRandomNumbers(AbstractStrategy):
         if job.kind != "smooth":
             other = "ScoreAscent" if job.kind == "score" else "IF2"
             raise ValueError(
-                "CommonRandomNumbers needs an estimate that is smooth for a fixed key, but resampling, discrete "
-                f"draws or bounds make this one jump. Use {other}, or leave `optimizer` out."
+                "CommonRandomNumbers needs an estimate that is smooth for a fixed key, but resampling, "
+                f"discrete draws or bounds make this one jump. Use {other}, or leave `optimizer` out."
             )
 
     def search(self, job: Job) -> Outcome:

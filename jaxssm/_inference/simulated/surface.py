@@ -71,7 +71,7 @@ def survey(trials: Trials, x: np.ndarray, basis: np.ndarray, thorough: bool) -> 
 
 
 def _spread(trials: Trials, x: np.ndarray) -> float:
-    """How many standard errors wide a design must be for the fall of the density to stand out of its noise."""
+    """How many standard errors wide a design must be for the density's fall to stand out of its noise."""
     values = np.array([trials(x)[0].value for _ in range(8)])
     noise = values.std(ddof=1) if np.isfinite(values).all() else np.inf
     return float(np.sqrt(2 * np.clip(3 * noise, 1, 6) / len(x)))
