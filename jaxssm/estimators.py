@@ -54,8 +54,19 @@ def _means(data: Observed, table: np.ndarray, coefficients: np.ndarray) -> np.nd
     return np.where(np.isnan(data.y[:, 0]), 0, np.exp(table @ coefficients))
 
 
-def glm(y: Any, inputs: Any, *, ar: float = 0.0, variance: float = 0.0) -> Estimates:
+def glm(
+    y: Any,
+    inputs: Any,
+    *,
+    ar: float = 0.0,
+    variance: float = 0.0,
+    correlation: float = 0.0,
+    dispersion: float = 0.0,
+) -> Estimates:
     """Poisson regression, with the standard errors of Davis, Dunsmuir and Wang for a given latent process.
+
+    That is a Gaussian AR(1) in the log mean, by `ar` and `variance`; or a factor on the mean, by
+    `correlation` and `dispersion` as in `estimating_equations`.
 
     >>> polio = ssm.datasets.load("polio")
     >>> result = ssm.estimators.glm(polio["cases"], polio.drop(columns="cases"), ar=0.6, variance=0.3)
@@ -64,14 +75,17 @@ def glm(y: Any, inputs: Any, *, ar: float = 0.0, variance: float = 0.0) -> Estim
     """
     from scipy.signal import fftconvolve
 
-    if not (abs(ar) < 1 and 0 <= variance < np.inf):
+    if not (max(abs(ar), abs(correlation)) < 1 and 0 <= variance < np.inf and 0 <= dispersion < np.inf):
         raise ValueError(
-            f"`ar` must lie inside (-1, 1), and `variance` be 0 or more; got {ar} and {variance}."
+            "`ar` and `correlation` must lie inside (-1, 1); `variance` and `dispersion` from 0 up."
         )
+    if (ar or variance) and (correlation or dispersion):
+        raise ValueError("Give either `ar` and `variance`, or `correlation` and `dispersion`, but not both.")
     data, table, fit = _read(y, inputs)
     weighted = table * _means(data, table, fit.coefficients)[:, None]
     plain = np.linalg.inv(table.T @ weighted)
-    covariances = np.expm1(variance / (1 - ar**2) * ar ** np.abs(np.arange(1 - len(table), len(table))))
+    lags = np.abs(np.arange(1 - len(table), len(table)))
+    covariances = np.expm1(variance / (1 - ar**2) * ar**lags) + dispersion * correlation**lags
     extra = weighted.T @ fftconvolve(weighted, covariances[:, None], "same", axes=0)
     errors = np.sqrt(np.diagonal(plain + plain @ extra @ plain)) + (0 if fit.converged else np.nan)
     return Estimates(
