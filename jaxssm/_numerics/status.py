@@ -16,6 +16,7 @@ class Code(enum.IntEnum):
     OK = 0
     UNIDENTIFIED_STATE = 1
     PRECISION_LOSS = 2
+    UNSETTLED_SMOOTHER = 3
 
     UNEVEN_WEIGHTS = 10
 
@@ -46,6 +47,7 @@ MESSAGES = {
         "for a regressor that is always zero or repeats another, or for too short a series; or give those "
         "states a Normal start."
     ),
+    Code.UNSETTLED_SMOOTHER: "The iterated smoother was still moving. Give the method more `passes`.",
     Code.PRECISION_LOSS: (
         "A variance fell to the rounding error of an earlier, far larger one, so results may be inaccurate. "
         "Work in float64, and use Diffuse instead of a very wide Normal start."

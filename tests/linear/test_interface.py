@@ -74,7 +74,7 @@ def test_draws_that_cannot_be_trusted_warn():
             ValueError,
             "Normal's cov must be symmetric, but row 0, column 1",
         ),
-        (lambda: ssm.Normal(0, [[1e-20, 2e-10], [2e-10, 1]]), ValueError, "positive semidefinite"),
+        (lambda: ssm.Normal(0, [[1e-10, 2e-5], [2e-5, 1]]), ValueError, "positive semidefinite"),
         (
             lambda: ssm.LinearDynamics(1, [1, -2]),
             ValueError,

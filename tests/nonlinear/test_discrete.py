@@ -92,9 +92,13 @@ def most_probable_path(y):
 
 
 def test_iterating_finds_the_mode(y):
-    method = ssm.EKF(iterations=200, passes=200)
+    method = ssm.EKF(iterations=200, passes=30)
     assert_allclose(ssm.filter(PENDULUM, y[:5], method=method).mean[:1], most_probable_path(y[:1]), atol=1e-6)
     assert_allclose(ssm.smooth(PENDULUM, y[:5], method=method).mean, most_probable_path(y[:5]), atol=1e-6)
+
+
+def test_an_unfinished_iteration_is_reported(y):
+    assert ssm.smooth(PENDULUM, y[:5], method=ssm.EKF(passes=3)).status.name == "unsettled_smoother"
 
 
 def test_diffuse_ekf_is_the_limit_of_wide_priors(y):

@@ -7,7 +7,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from ..._model.coefficients import check_count
 from ..._model.initial import AbstractGaussianInitial
@@ -17,8 +16,8 @@ from ..._model.nonlinear import NonlinearDynamics, NonlinearObservation
 from ..._model.sde import SDE
 from ..._numerics.status import merge, report
 from ..base import Data
-from . import backward, forward, linear, nonlinear
-from .belief import Law, initial_belief, law_of
+from . import iterated, linear, nonlinear
+from .belief import initial_belief
 from .linearise import Linearise, taylor, unscented
 from .method import AbstractGaussianMethod
 from .system import Row, System
@@ -56,22 +55,7 @@ class AbstractLinearisingMethod(AbstractGaussianMethod):
         system = self.system(model, data)
         if self.passes == 1:
             return system
-        length = len(system.rows.y)
-
-        def about(path: Law, usable: Any) -> System:
-            usable = jnp.full(length, usable)
-            before, after = (jax.tree.map(lambda x, s=s: x[s], path) for s in (slice(-1), slice(1, None)))
-            return self._system(model, data, (usable, before), (usable, after))
-
-        def one_pass(path: Law, usable: Any) -> tuple[Law, None]:
-            system = about(path, usable)
-            tally, records = forward.run(system, forward.begin(system), lambda record: record)
-            hindsight, states = backward.run(records, tally.belief, lambda record, state, _: state)
-            first = backward.posterior(system.start, hindsight)
-            return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, states), None
-
-        no_path = jax.tree.map(lambda x: jnp.broadcast_to(x, (length + 1, *x.shape)), law_of(system.start))
-        return about(lax.scan(one_pass, no_path, jnp.arange(self.passes - 1) > 0)[0], True)
+        return iterated.relinearised(system, functools.partial(self._system, model, data), self.passes)
 
     def _system(self, model: Model, data: Data, before: Any, after: Any) -> System:
         y, steps, grid, _ = data

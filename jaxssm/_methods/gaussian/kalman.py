@@ -35,8 +35,8 @@ class Kalman(AbstractGaussianMethod):
         assert isinstance(model.observation, LinearObservation)
         steps, m = data.steps, state_size(model, data.steps)
         start = model.initial.law(model.dynamics, m, *first_step(steps))
-        observation = linear.observation_table(model.observation, data.y, steps, m)
         dynamics = linear.dynamics_table(model.dynamics, steps, m)
+        observation = linear.observation_table(model.observation, data.y, steps, m)
         cells = linear.make_independent(observation, data.y)
         return LinearModel(initial_belief(start), start.code, steps.gaps[0] > 0, dynamics, cells), observation
 
