@@ -44,7 +44,7 @@ def test_polio_by_laplace():
 def test_polio_by_importance_sampling(hybrid):
     method = ssm.Laplace(5000, hybrid=hybrid)
     fit = ssm.fit(LatentAR(Poisson()), CASES, inputs=DAVIS, method=method, key=jax.random.key(0))
-    # With 5,000 draws the log-likelihood varies by about 0.05. Laplace's ar is 0.17 standard errors away.
+    # Some 500 draws are effective, which makes an error of 0.05. Laplace's ar is 0.17 standard errors away.
     assert fit.converged and abs(fit.log_likelihood + 248.25) < 0.2
     assert (abs(flat(fit.params) - EXACT) < 0.1 * ERRORS).all()
 
