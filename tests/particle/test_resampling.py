@@ -40,3 +40,9 @@ def test_normal_draws_are_normal_and_independent():
     assert stats.kstest(z, "norm").pvalue > 1e-4
     pairs = z[:10_000] * z[10_001:]
     assert_mean(np.column_stack([pairs, pairs**2]), [0, 1])
+
+
+def test_the_series_give_the_circle():
+    turn = np.linspace(0, 1, 101)
+    expected = np.cos(2 * np.pi * turn), np.sin(2 * np.pi * turn)
+    np.testing.assert_allclose(compiled(randomness.on_circle)(turn), expected, rtol=0, atol=2e-15)

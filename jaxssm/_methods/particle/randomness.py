@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+_SERIES_TERMS = 10
+
 
 class Keys(NamedTuple):
     """Every key of a run, from one split: splitting inside the loop would cost more than a small step."""
@@ -32,5 +34,19 @@ def normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
     """Standard normal draws by Box and Muller's transform, which a CPU does faster than JAX's inversion."""
     size = math.prod(shape)
     uniform = jax.random.uniform(key, (2, (size + 1) // 2), dtype)
-    radius, angle = jnp.sqrt(-2 * jnp.log(1 - uniform[0])), 2 * math.pi * uniform[1]
-    return jnp.concatenate([radius * jnp.cos(angle), radius * jnp.sin(angle)])[:size].reshape(shape)
+    radius, (cosine, sine) = jnp.sqrt(-2 * jnp.log(1 - uniform[0])), on_circle(uniform[1])
+    return jnp.concatenate([radius * cosine, radius * sine])[:size].reshape(shape)
+
+
+def on_circle(turn: Array) -> tuple[Array, Array]:
+    """The cosine and sine of 2 pi `turn`, for `turn` in [0, 1], to rounding.
+
+    XLA calls the C library for each cosine in turn, but vectorises these series for half the angle.
+    """
+    half = math.pi * (turn - 0.5)
+    cosine = sine = jnp.ones_like(half)
+    for k in range(2 * _SERIES_TERMS, 0, -2):
+        cosine = 1 - half**2 * (1 / (k * (k - 1))) * cosine
+        sine = 1 - half**2 * (1 / (k * (k + 1))) * sine
+    sine = half * sine
+    return sine**2 - cosine**2, -2 * sine * cosine
