@@ -76,7 +76,7 @@ class Space(eqx.Module):
 
     def entries(self) -> list[tuple[str, str, tuple[int, ...]]]:
         """The label, name and index of every distinct number among the parameters."""
-        named = {
+        named: dict[Any, str] = {
             (name, (k,)): f"[{entry}]" for name, each in self.entry_names for k, entry in enumerate(each)
         }
         return [

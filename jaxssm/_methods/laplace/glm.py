@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..._model.family import cell_log_probs, filled
 from ..._numerics.steps import Steps
@@ -20,17 +20,17 @@ def _each_step(fn: Callable[..., Any], family: AbstractFamily, steps: Steps, *co
 
 
 @eqx.filter_jit
-def guess_signals(family: AbstractFamily, y: Float[Array, "T 1"], steps: Steps) -> Array | None:
+def guess_signals(family: AbstractFamily, y: Any, steps: Steps) -> Array | None:
     return _each_step(lambda family, y: family.guess(filled(y)), family, steps, y)
 
 
 @eqx.filter_jit
 def fit_glm(
-    family: AbstractFamily, y: Float[Array, "T 1"], basis: Float[Array, "T k"], steps: Steps
+    family: AbstractFamily, y: Any, basis: Any, steps: Steps
 ) -> tuple[Expansion, Array | None, Array]:
     """The log densities at the best signal in the span of `basis`, the guesses, and whether it is a maximum.
 
-    The columns of `basis` must be orthonormal on the observed rows.
+    `y` is (T, 1). The columns of `basis` (T, k) must be orthonormal on the observed rows.
     """
     log_probs = lambda signal: _each_step(cell_log_probs, family, steps, y, signal)
 

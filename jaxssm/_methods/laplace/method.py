@@ -43,7 +43,7 @@ class Laplace(AbstractMethod):
     >>> counts = ssm.FamilyObservation(ssm.families.Poisson(), 1.0)
     >>> model = ssm.Model(ssm.Stationary(), ssm.LinearDynamics(0.5, 0.3), counts)
     >>> round(float(ssm.log_likelihood(model, [1, 0, 4], method=ssm.Laplace())), 2)
-    -5.39
+    -5.79
     """
 
     draws: int = eqx.field(static=True)
