@@ -5,18 +5,22 @@ A `Model` says how the data arise, a method such as `Kalman()` says how to compu
 """
 
 from . import datasets, estimators, families, models, optimizers, plot, proposals, samplers
+from ._inference.comparison import compare
 from ._inference.declare import covariance, fixed, interval, positive, real, stationary_ar
+from ._inference.distributions import fit_distributions
 from ._inference.fitting import fit
 from ._inference.mcmc.posterior import Posterior, SampleWarning
 from ._inference.mcmc.sampling import sample
 from ._inference.objective import objective
 from ._inference.panel import Panel
 from ._inference.result import Fit, FitWarning
+from ._inference.validation import cross_validate
 from ._methods.feedback import Feedback
 from ._methods.gaussian.approximate import EKF, UKF
 from ._methods.gaussian.kalman import Kalman
 from ._methods.laplace.method import Laplace
 from ._methods.particle.method import Particle
+from ._methods.robust import RobustKalman
 from ._model.family import FamilyObservation
 from ._model.feedback import FeedbackDynamics
 from ._model.initial import Diffuse, Normal, Stationary
@@ -55,17 +59,21 @@ __all__ = [
     "Panel",
     "Particle",
     "Posterior",
+    "RobustKalman",
     "SampleWarning",
     "SimulatedDynamics",
     "SimulatedInitial",
     "Stationary",
     "Status",
+    "compare",
     "covariance",
+    "cross_validate",
     "datasets",
     "estimators",
     "families",
     "filter",
     "fit",
+    "fit_distributions",
     "fixed",
     "forecast",
     "interval",

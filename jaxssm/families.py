@@ -19,6 +19,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ._model.coefficients import Coefficient, Function, as_vector, is_traced, read_coefficient
 from ._numerics import counting
+from ._numerics.modules import altered
 
 __all__ = [
     "AbstractFamily",
@@ -27,6 +28,7 @@ __all__ = [
     "Gamma",
     "NegativeBinomial",
     "Poisson",
+    "SkewT",
     "StudentT",
     "Volatility",
 ]
@@ -331,3 +333,55 @@ class Volatility(AbstractFamily):
 
     def cdf(self, y: Array, signal: Array) -> Array:
         return special.ndtr((y - self.mean) * jnp.exp(-signal / 2))
+
+
+class SkewT(AbstractFamily):
+    """Fernandez and Steel's skewed t. Its four signals are the mode, the log scale, a skew a and the log df.
+
+    A t law is stretched by exp(a) above the mode and by exp(-a) below it, so that tanh(a) is the probability
+    above the mode less that below. `signal` is (..., 4), and `y` broadcasts against the rest of its shape.
+
+    >>> round(float(ssm.families.SkewT().cdf(0.0, jnp.array([0.0, 0.0, np.arctanh(0.2), 1.0]))), 3)
+    0.4
+    """
+
+    signals: ClassVar[int] = 4
+
+    def _parts(self, signal: Array) -> tuple[Array, Array, Array, StudentT]:
+        if jnp.shape(signal)[-1:] != (4,):
+            raise ValueError(f"SkewT takes four signals on the last axis, but got shape {jnp.shape(signal)}.")
+        mode, log_scale, skew, log_df = jnp.moveaxis(signal, -1, 0)
+        return mode, log_scale, skew, altered(StudentT(), df=jnp.exp(log_df))
+
+    def log_prob(self, y: Array, signal: Array) -> Array:
+        mode, log_scale, skew, t = self._parts(signal)
+        z = (y - mode) * jnp.where(y < mode, jnp.exp(skew - log_scale), jnp.exp(-skew - log_scale))
+        return t.log_prob(z, jnp.zeros_like(mode)) - log_scale + math.log(2) - jnp.logaddexp(skew, -skew)
+
+    def draw(self, key: PRNGKeyArray, signal: Array) -> Array:
+        (mode, log_scale, skew, t), (side_key, size_key) = self._parts(signal), jax.random.split(key)
+        side = jnp.where(jax.random.bernoulli(side_key, jax.nn.sigmoid(2 * skew)), 1, -1)
+        return mode + side * jnp.exp(log_scale + side * skew) * jnp.abs(t.draw(size_key, jnp.zeros_like(mode)))
+
+    def moments(self, signal: Array) -> tuple[Array, Array]:
+        """The mean, or the mode where df <= 1 leaves none; and the variance, infinite unless df > 2."""
+        mode, log_scale, skew, t = self._parts(signal)
+        zero = jnp.zeros_like(mode)
+        size = jnp.where(t.df > 1, 2 * t.df / jnp.where(t.df > 1, t.df - 1, 1), 0) * jnp.exp(t.log_prob(zero, zero))
+        shift, square = 2 * jnp.sinh(skew) * size, (2 * jnp.cosh(2 * skew) - 1) * t.moments(zero)[1]
+        return mode + jnp.exp(log_scale) * shift, jnp.exp(2 * log_scale) * (square - shift**2)
+
+    def cdf(self, y: Array, signal: Array) -> Array:
+        mode, log_scale, skew, t = self._parts(signal)
+        side = jnp.where(y < mode, -1, 1)
+        z = jnp.abs(y - mode) * jnp.exp(-log_scale - side * skew)
+        tail = 2 * jax.nn.sigmoid(2 * side * skew) * t.cdf(-z, jnp.zeros_like(mode))
+        return jnp.where(y < mode, tail, 1 - tail)
+
+    def quantile(self, probability: Array, signal: Array) -> Array:
+        """The inverse of `cdf`, by bisection, so it has no derivative. NaN unless 0 < probability < 1."""
+        mode, log_scale, _, _ = self._parts(signal)
+        value = lambda x: mode + jnp.exp(log_scale) * jnp.sinh(x)
+        halve = lambda k, x: x + 0.5**k * jnp.where(self.cdf(value(x), signal) < probability, 40, -40)
+        x = jax.lax.fori_loop(0, 60, halve, jnp.zeros_like(mode * probability))
+        return jnp.where((probability > 0) & (probability < 1), value(x), jnp.nan)

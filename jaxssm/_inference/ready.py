@@ -50,6 +50,11 @@ class ReadyModel(eqx.Module):
         """Whether the dynamics run in continuous time, which decides how dates are read."""
         return False
 
+    @property
+    def inputs_known_ahead(self) -> float:
+        """How many steps ahead the inputs are known. If they come from past data, this limits a validation."""
+        return np.inf
+
     def for_data(self, data: Observed) -> Self:
         """This model with whatever it takes from the data's shapes and names filled in. Called first."""
         return self

@@ -1,0 +1,263 @@
+"""Time series of distributions: each period brings a sample from a skew-t law, whose features move in time.
+
+The joint fit replaces each sample by a parabola in its features, which is a Gaussian observation of them with
+a known covariance. It then goes round: fit that linear model, and move the parabolas to the smoothed features.
+"""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import numpy as np
+
+from jaxssm import _verbs
+from jaxssm._data import Labels, read_series
+from jaxssm._data.tables import is_pandas
+from jaxssm._inference import cross_sections
+from jaxssm._inference.cross_sections import FEATURES, FEWEST
+from jaxssm._inference.declare import as_numbers, restarted
+from jaxssm._inference.fitting import fit
+from jaxssm._inference.parameters import Parameter
+from jaxssm._inference.progress import Progress
+from jaxssm._inference.ready import Observed, ReadyModel
+from jaxssm._inference.result import Fit, FitWarning
+from jaxssm._inference.setup import set_up
+from jaxssm._model.linear import LinearObservation
+from jaxssm._model.model import Model
+from jaxssm._numerics.modules import altered
+from jaxssm._results import Forecast
+from jaxssm.families import SkewT
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_ROUNDS, _MOST_MOVES = 20, 200
+_SETTLED = 0.02  # standard errors, as the root mean square over periods of a round's move
+_NODES = 1024
+
+
+class DensityForecast:
+    """The law of one future value at each step: skew-t, averaged over the forecast of its `features`."""
+
+    def __init__(self, features: Forecast):
+        from scipy.special import ndtri
+        from scipy.stats import qmc
+
+        self.features = features
+        scores = ndtri(qmc.Sobol(4, rng=0).random(_NODES))
+        self._nodes = features.mean[:, None] + scores @ np.linalg.cholesky(features.cov).swapaxes(1, 2)
+
+    def _table(self, values: np.ndarray, columns: np.ndarray) -> "pd.DataFrame":
+        return self.features._frame(values, columns.tolist())
+
+    def _averaged(self, function: Any, values: Any) -> "pd.DataFrame":
+        values = as_numbers(values, "`values`").ravel()
+        with jax.enable_x64(True):
+            return self._table(np.array([function(values, nodes) for nodes in self._nodes]), values)
+
+    def density(self, values: Any) -> "pd.DataFrame":
+        """A row for each step, and a column for each of `values`."""
+        return self._averaged(_mean_density, values)
+
+    def cdf(self, values: Any) -> "pd.DataFrame":
+        """The probability of at most each of `values`, in the same layout."""
+        return self._averaged(_mean_cdf, values)
+
+    def quantile(self, probabilities: Any) -> "pd.DataFrame":
+        """A row for each step, and a column for each of `probabilities`."""
+        from scipy.optimize import brentq
+
+        shares = as_numbers(probabilities, "`probabilities`").ravel()
+        if not ((shares > 0) & (shares < 1)).all():
+            raise ValueError(f"`probabilities` must lie strictly between 0 and 1; got {probabilities!r}.")
+
+        def solve(nodes: np.ndarray, share: float) -> float:
+            value = lambda x: nodes[:, 0].mean() + np.exp(nodes[:, 1].mean()) * np.sinh([x])
+            return value(brentq(lambda x: float(_mean_cdf(value(x), nodes)[0]) - share, -200, 200))[0]
+
+        with jax.enable_x64(True):
+            return self._table(np.array([[solve(nodes, s) for s in shares] for nodes in self._nodes]), shares)
+
+
+_mean_density = jax.jit(lambda values, nodes: jax.numpy.exp(SkewT().log_prob(values[:, None], nodes)).mean(1))
+_mean_cdf = jax.jit(lambda values, nodes: SkewT().cdf(values[:, None], nodes).mean(1))
+
+
+class DistributionFit:
+    """The result of `fit_distributions`.
+
+    Attributes:
+        features: a data frame (T, 4): each period's own estimate or, from a joint fit, the smoothed one.
+        dynamics: the `Fit` of the features' model, which has the summary; `params` and `std_errors` are its.
+        log_likelihood: of all the samples, by Laplace's approximation; None for a two-step fit.
+        converged: whether every stage did.
+    """
+
+    def __init__(self, features: "pd.DataFrame", dynamics: Fit, log_likelihood: float | None, settled: bool):
+        self.features, self.dynamics, self.log_likelihood = features, dynamics, log_likelihood
+        self.params, self.converged = dynamics.params, settled and dynamics.converged
+
+    def __repr__(self) -> str:
+        return f"DistributionFit(params={self.params}, converged={self.converged})"
+
+    @property
+    def std_errors(self) -> dict[str, Any]:
+        return self.dynamics.std_errors
+
+    def forecast(self, steps: int) -> DensityForecast:
+        """The next periods' laws: `.density(values)`, `.cdf(values)`, `.quantile(shares)` and `.features`."""
+        noise = None if self.log_likelihood is None else np.zeros((steps, 4, 4))
+        return DensityForecast(self.dynamics.forecast(steps, future_inputs=noise))
+
+
+class _Blurred(ReadyModel):
+    """A model of the features, observed with the covariance that `inputs` give."""
+
+    inner: ReadyModel
+
+    def __call__(self, params: Mapping[str, Any]) -> Model:
+        model = self.inner(params)
+        exact = model.observation
+        if not (isinstance(exact, LinearObservation) and exact.written_exact):
+            raise ValueError("A joint fit needs `dynamics` to give the features linearly and without noise.")
+        return altered(model, observation=LinearObservation(exact.matrix, _given_cov, exact.offset))
+
+    def for_data(self, data: Observed) -> Self:
+        return altered(self, inner=self.inner.for_data(data._replace(inputs=None)))
+
+    def parameters(self, data: Observed) -> dict[str, Parameter]:
+        return self.inner.parameters(data._replace(inputs=None))
+
+    def entry_names(self, data: Observed) -> dict[str, tuple[str, ...]]:
+        return self.inner.entry_names(data._replace(inputs=None))
+
+
+def _given_cov(t: Any, u: Any) -> Any:
+    return u
+
+
+def fit_distributions(
+    dynamics: ReadyModel,
+    samples: Any,
+    params: Mapping[str, Any] | None = None,
+    *,
+    joint: bool = False,
+    progress: bool = True,
+) -> DistributionFit:
+    """Fit a skew-t law to the sample of each period, and a model in time to its four features.
+
+    Args:
+        dynamics: a ready model such as `VARMA(1)`, for the signals of `families.SkewT`. `params` overrides its
+            parameters, as in `fit`.
+        samples: (T, n) with NaN where there is no value; a list of T samples of any sizes; or a pandas Series
+            whose index, or its first level, is the period.
+        joint: False estimates each period alone and takes those features as data. True treats them as hidden,
+            which allows for their sampling error, and for samples too small to stand alone.
+    """
+    if not isinstance(dynamics, ReadyModel):
+        raise TypeError(f"`dynamics` must be a ready model, such as ssm.models.VARMA(1); got {dynamics!r}.")
+    values, labels = _read_samples(samples)
+    with jax.enable_x64(True):
+        if joint:
+            return _fit_jointly(_Blurred(dynamics), values, labels, params, progress)
+        features, at_edge = cross_sections.estimate_each(values)
+    lost = np.isnan(features[:, 0]) & ~np.isnan(values).all(1)
+    if np.isnan(features).all():
+        raise ValueError(
+            f"No period has an estimate of its own, which takes {FEWEST} values. Use `joint=True`."
+        )
+    if lost.any() or at_edge.any():
+        message = (
+            f"{lost.sum()} periods have fewer than {FEWEST} values or no maximum, and count as missing; "
+            f"{at_edge.sum()} have their skew or df at a bound. `joint=True` makes better use of such samples."
+        )
+        warnings.warn(message, FitWarning, stacklevel=2)
+    frame = _frame(features, labels)
+    return DistributionFit(frame, fit(dynamics, frame, params, progress=progress), None, True)
+
+
+def _fit_jointly(
+    build: _Blurred, values: np.ndarray, labels: Labels, params: Any, shown: bool
+) -> DistributionFit:
+    point = cross_sections.rough_features(values)
+    pseudo, cov, _ = _linearise(point, values)
+    first = set_up(build, _frame(pseudo, labels), params, "float64", inputs=cov)
+    model, declared = first.model(first.target.space.starts()), dict(first.target.space.items())
+    point = _find_mode(model, point, values)[0]
+    with Progress("Joint fit", "rounds", enabled=shown) as bar, warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        for _ in range(_MOST_ROUNDS):
+            pseudo, cov, excess = _linearise(point, values)
+            result = fit(build, _frame(pseudo, labels), declared, inputs=cov, progress=False)
+            before, (point, found) = point, _find_mode(result.model, point, values)
+            settled = found and np.sqrt(np.mean(_in_errors(point - before, cov, values) ** 2)) < _SETTLED
+            if settled or result.status.failed:
+                break
+            declared = {name: _restart(each, result.params[name], name) for name, each in declared.items()}
+            bar.update()
+    if not (settled and result.status.ok):
+        advice = "The features did not settle. Try simpler `dynamics`, or fix some of their parameters."
+        warnings.warn(advice if result.status.ok else result.status.message, FitWarning, stacklevel=3)
+    return DistributionFit(_frame(point, labels), result, result.log_likelihood + excess, bool(settled))
+
+
+def _restart(declared: Parameter, value: Any, name: str) -> Parameter:
+    try:
+        return restarted(declared, value, name)
+    except ValueError:  # an estimate on its boundary is no start
+        return declared
+
+
+def _linearise(point: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Gaussian observations (T, 4) of the features, their covariances, and what their likelihood leaves out."""
+    value, score, information = jax.device_get(cross_sections.expand(point, values))
+    seen = ~np.isnan(values).all(1)
+    cov = np.linalg.inv(np.where(seen[:, None, None], information, np.eye(4)))
+    step = np.einsum("tij,tj->ti", cov, score)
+    excess = value + 0.5 * (np.linalg.slogdet(2 * np.pi * cov)[1] + (step * score).sum(1))
+    return np.where(seen[:, None], point + step, np.nan), cov, float(excess[seen].sum())
+
+
+def _in_errors(move: np.ndarray, cov: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return move / np.sqrt(np.diagonal(cov, axis1=1, axis2=2)) * ~np.isnan(values).all(1)[:, None]
+
+
+def _find_mode(model: Model, point: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Fisher scoring. A period whose moves turn back on themselves takes shorter ones."""
+    pace, last = np.ones(len(point)), np.zeros_like(point)
+    for _ in range(_MOST_MOVES):
+        pseudo, cov, _ = _linearise(point, values)
+        move = np.asarray(_verbs.smooth(model, pseudo, inputs=cov).fitted.mean) - point
+        size = _in_errors(move, cov, values)
+        if not np.abs(size).max() > _SETTLED / 4:
+            return (point + move, True) if np.isfinite(move).all() else (point, False)
+        pace, last = np.where((size * last).sum(1) < 0, pace / 2, np.minimum(1.3 * pace, 1)), size
+        reach = np.abs(move * np.exp(-point[:, 1:2] * np.eye(4)[0])).max(1)
+        point = point + move * (pace / np.maximum(reach, 1))[:, None]
+    return point, False
+
+
+def _frame(features: np.ndarray, labels: Labels) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(features, labels.index, list(FEATURES))
+
+
+def _read_samples(samples: Any) -> tuple[np.ndarray, Labels]:
+    import pandas as pd
+
+    if is_pandas(samples, "Series"):
+        periods = samples.index.get_level_values(0)
+        places = samples.groupby(level=0).cumcount().to_numpy()
+        samples = samples.set_axis(pd.MultiIndex.from_arrays([periods, places])).unstack()
+    elif isinstance(samples, Sequence) and all(np.ndim(sample) == 1 for sample in samples):
+        width = max(map(len, samples), default=0)
+        samples = [[*sample, *[np.nan] * (width - len(sample))] for sample in samples]
+    values, _, labels = read_series(samples, continuous=False)
+    values = np.asarray(values, np.float64)
+    if values.shape[1] < 2 or len(np.unique(values[~np.isnan(values)])) < 2:
+        raise ValueError(
+            f"`samples` must give each period several values that vary; got shape {values.shape}."
+        )
+    return values, labels

@@ -1,0 +1,292 @@
+"""Time series of curves, each a function of a few hidden features."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxssm._inference.declare import as_numbers, positive
+from jaxssm._inference.parameters import Parameter
+from jaxssm._inference.ready import Observed, ReadyModel
+from jaxssm._inference.result import Fit
+from jaxssm._inference.space import Space
+from jaxssm._model.linear import LinearObservation
+from jaxssm._model.model import Model
+from jaxssm._model.nonlinear import NonlinearObservation
+from jaxssm._numerics.modules import altered
+from jaxssm._numerics.spline import BSpline
+from jaxssm._results import Estimate
+from jaxssm.models import _lags as lags
+from jaxssm.models._varma import VARMA
+
+
+class AbstractCurves(ReadyModel):
+    """`shape` is a basis if there is no `guess`, and otherwise a function of the features."""
+
+    shape: Any
+    features: Any
+    sites: np.ndarray | None
+    guess: np.ndarray | None
+    declared: Space
+    names: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __call__(self, params: Mapping[str, Any]) -> Model:
+        p, _ = lags.on_host(params)
+        inner = self.features(p)
+        parts = (self.shape, p, *_feature_map(inner))
+        observation: LinearObservation | NonlinearObservation
+        if self.guess is not None:
+            curve = jax.tree_util.Partial(_observed_curve, parts, self.sites)
+            observation = NonlinearObservation(curve, p["noise_variance"])
+        elif self.sites is None:
+            matrix, offset = (jax.tree_util.Partial(_moving_loadings, parts, which) for which in (0, 1))
+            observation = LinearObservation(matrix, p["noise_variance"], offset)
+        else:
+            matrix, offset = _loadings(parts, self.sites)
+            observation = LinearObservation(matrix, p["noise_variance"], offset)
+        return Model(inner.initial, inner.dynamics, observation, state_names=inner.state_names)
+
+    @property
+    def continuous(self) -> bool:
+        if isinstance(self.features, ReadyModel):
+            return self.features.continuous
+        return self.features(self.declared.starts()).dynamics.continuous
+
+    def for_data(self, data: Observed) -> Self:
+        sites = _given_sites(data.inputs) if self.sites is None else self.sites
+        if sites.shape[-1:] != data.y.shape[1:] or sites.ndim != 1 + (self.sites is None):
+            raise ValueError(f"`y` has {data.y.shape[1]} columns, but the sites have shape {sites.shape}.")
+        if not isinstance(self.features, ReadyModel):
+            return self
+        return altered(self, features=self.features.for_data(self._first_step(data)[0]))
+
+    def parameters(self, data: Observed) -> dict[str, Parameter]:
+        """The two-step start: least squares on each curve, and then the features' own start."""
+        features, errors = self._first_step(data)
+        declared = self.features.parameters(features) if isinstance(self.features, ReadyModel) else {}
+        floor = 1e-4 * lags.column_sizes((data.y - lags.column_means(data.y)).ravel()) ** 2
+        variance = lags.column_means((errors.ravel() if self.sites is None else errors) ** 2)
+        return (
+            declared | {"noise_variance": positive(np.maximum(variance, floor))} | dict(self.declared.items())
+        )
+
+    def components(self, params: Mapping[str, Any], data: Observed) -> dict[str, np.ndarray]:
+        if not isinstance(self.features, ReadyModel):
+            return {}
+        return self.features.components(params, self._first_step(data)[0])
+
+    def entry_names(self, data: Observed) -> dict[str, tuple[str, ...]]:
+        ready = isinstance(self.features, ReadyModel)
+        names = self.features.entry_names(self._first_step(data)[0]) if ready else {}
+        return names | {"noise_variance": tuple(map(str, data.columns))}
+
+    def at(self, fit: Fit, sites: Any, states: Any = None) -> Estimate:
+        """The curves at any `sites` (n,), without observation noise: `.mean` (T, n), `.cov`, `.interval(level)`.
+
+        `states` is a result about the states, such as `fit.filter()`; by default `fit.smooth()`. A curve that
+        is not linear in its features is linearised at their mean.
+        """
+        sites, states = read_sites(sites, "`sites`"), fit.smooth() if states is None else states
+        with jax.enable_x64(True):
+            p, _ = lags.on_host(fit.params)
+            parts = (self.shape, p, *_feature_map(self.features(p)))
+            if self.guess is None:
+                slope, offset = map(np.asarray, _loadings(parts, sites))
+                curve = lambda x: x @ slope.T + offset
+            else:
+                one = lambda x: _curve(parts, sites, x)
+                slope = np.asarray(jax.jit(jax.vmap(jax.jacfwd(one)))(states.mean))
+                curve = lambda x: np.asarray(jax.jit(jnp.vectorize(one, signature="(m)->(n)"))(x))
+            mean, draws = curve(states.mean), None if states.draws is None else curve(states.draws)
+        cov = slope @ np.where(np.isinf(states.cov), 0, states.cov) @ np.swapaxes(slope, -1, -2)
+        unknown = ((slope != 0) & np.isinf(states.variance)[:, None]).any(-1)
+        cov = np.where(unknown[:, None] & np.eye(len(sites), dtype=bool), np.inf, cov)
+        names = tuple(f"{site:g}" for site in sites)
+        labels = states._labels and dataclasses.replace(states._labels, names=names, width=len(names))
+        return Estimate(mean, cov, draws=draws, _of_states=False, _labels=labels)
+
+    def forecast(
+        self, fit: Fit, sites: Any, steps: int, *, future_times: Any = None, future_inputs: Any = None
+    ) -> Estimate:
+        """The next `steps` curves at any `sites`, as `at` gives them. `future_inputs` needs no sites."""
+        if self.sites is None:
+            last = _given_sites(fit._setup.observed.inputs)[-1]
+            future_inputs = {"sites": np.tile(last, (steps, 1)), **(future_inputs or {})}
+        ahead = fit.forecast(steps, future_times=future_times, future_inputs=future_inputs)
+        return self.at(fit, sites, ahead.states)
+
+    def _first_step(self, data: Observed) -> tuple[Observed, np.ndarray]:
+        """Each curve's own features as a series, NaN where it has too few sites; and the errors (T, n)."""
+        p, inputs = self.declared.starts(), data.inputs
+        sites = np.broadcast_to(_given_sites(inputs) if self.sites is None else self.sites, data.y.shape)
+        if self.sites is None:
+            inputs = {name: value for name, value in inputs.items() if name != "sites"} or None
+        with jax.enable_x64(True):
+            if self.guess is None:
+                features, errors = project(np.asarray(_basis(self.shape, sites.ravel(), p)), data.y)
+            else:
+                features, errors = _fit_each(self.shape, sites, p, self.guess, data.y)
+        names = self.names or tuple(f"feature{j}" for j in range(features.shape[1]))
+        if len(names) != features.shape[1]:
+            raise ValueError(f"`names` is {names}, but the curve has {features.shape[1]} features.")
+        return Observed(features, data.times, inputs, names, None), errors
+
+
+class Curves(AbstractCurves):
+    """Each row of `y` is a curve seen with noise at some sites, and set by k features that move in time.
+
+    Args:
+        shape: a `BSpline`, or a basis `shape(sites, params)` that returns (n, k) for sites (n,). With `guess`
+            it is any function `shape(sites, features, params)` that returns (n,), and the method is the EKF.
+        features: a ready model for k series without observation noise; by default a diagonal VAR(1). Or any
+            function from parameters to a `Model` whose `LinearObservation`, with `cov=0`, gives the features.
+        sites: those of the columns of `y`, each with its own `noise_variance`. If they change, leave this out
+            and give `inputs={"sites": (T, n)}`, as `arrange` does; they then share one variance.
+        params: declarations for the parameters of `shape`, and for those of `features` if it is a function.
+        guess: typical features (k,), from which least squares on each curve starts.
+        names: of the features.
+
+    >>> lines = ssm.models.Curves(lambda s, p: jnp.stack([s**0, s], axis=1), sites=[0.0, 1.0, 2.0])
+    """
+
+    def __init__(
+        self,
+        shape: BSpline | Callable[..., Any],
+        features: Callable[..., Model] | None = None,
+        *,
+        sites: Any = None,
+        params: Mapping[str, Any] | None = None,
+        guess: Any = None,
+        names: Sequence[str] | None = None,
+    ):
+        self.shape, self.features = shape, VARMA(1, ar="diagonal") if features is None else features
+        if not callable(shape) or not callable(self.features) or isinstance(features, type):
+            raise TypeError(
+                f"`shape` and `features` must be functions or models; got {shape!r}, {features!r}."
+            )
+        self.sites = None if sites is None else read_sites(sites, "`sites`")
+        self.guess = None if guess is None else read_sites(guess, "`guess`")
+        self.declared, self.names = Space.of(params), None if names is None else tuple(map(str, names))
+
+    @staticmethod
+    def arrange(periods: Any, sites: Any, values: Any) -> tuple[Any, dict[str, np.ndarray]]:
+        """From three columns with a row for each observation, the `y` and the `inputs` of a fit.
+
+        >>> y, inputs = ssm.models.Curves.arrange([0, 0, 1], [0.5, 2.0, 1.0], [3.0, 4.0, 5.0])
+        >>> y.to_numpy().tolist(), inputs["sites"].shape
+        ([[3.0, 4.0], [5.0, nan]], (2, 2))
+        """
+        import pandas as pd
+
+        columns = {
+            "period": pd.Index(periods),
+            "site": read_sites(sites, "`sites`"),
+            "value": pd.array(values),
+        }
+        table = pd.DataFrame(columns)
+        if table["period"].isna().any():
+            raise ValueError(f"`periods` is missing in row {table['period'].isna().argmax()}.")
+        table["place"] = table.groupby("period").cumcount()
+        y, places = (table.pivot(index="period", columns="place", values=name) for name in ("value", "site"))
+        if pd.api.types.is_integer_dtype(y.index):  # a period without observations is a missing curve
+            every = pd.RangeIndex(y.index[0], y.index[-1] + 1, np.gcd.reduce(np.diff(y.index)) or 1)
+            y, places = y.reindex(every), places.reindex(every)
+        return y.astype(float), {"sites": places.fillna(table["site"].iloc[0]).to_numpy()}
+
+
+def read_sites(sites: Any, name: str) -> np.ndarray:
+    values = as_numbers(sites, name)
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise ValueError(f"{name} must be a list of finite numbers; got {sites!r}.")
+    return values
+
+
+def project(basis: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Least squares of each row of `y` (T, n) on a basis (n, k) or (T n, k): the features, and the errors."""
+    basis = np.where(np.isnan(y)[..., None], 0, basis.reshape(-1, y.shape[1], basis.shape[-1]))
+    sizes = lags.column_sizes(basis.reshape(-1, basis.shape[-1]))
+    features = (np.linalg.pinv(basis / sizes) @ np.nan_to_num(y)[..., None])[..., 0] / sizes
+    errors, whole = (
+        y - (basis @ features[..., None])[..., 0],
+        np.linalg.matrix_rank(basis / sizes) == len(sizes),
+    )
+    if whole.sum() < 3:  # too sparse for any curve to stand alone, so the least-norm features must do
+        whole = np.isfinite(y).any(1)
+    return np.where(whole[:, None], features, np.nan), np.where(whole[:, None], errors, np.nan)
+
+
+def _fit_each(shape: Any, sites: np.ndarray, p: Any, guess: np.ndarray, y: np.ndarray) -> tuple[Any, Any]:
+    from scipy.optimize import least_squares
+
+    features, errors = np.full((len(y), len(guess)), np.nan), np.full(y.shape, np.nan)
+    for row in np.flatnonzero(np.isfinite(y).sum(1) >= len(guess)):
+        best = least_squares(
+            _misfit, guess, _misfit_slope, x_scale="jac", args=(shape, sites[row], p, y[row])
+        )
+        features[row], errors[row] = best.x, np.where(np.isnan(y[row]), np.nan, best.fun)
+    return features, errors
+
+
+@eqx.filter_jit
+def _misfit(features: Array, shape: Any, sites: Array, p: Any, y: Array) -> Array:
+    return jnp.where(jnp.isnan(y), 0, y - shape(sites, features, p))
+
+
+_misfit_slope = eqx.filter_jit(jax.jacfwd(_misfit))
+
+
+def _given_sites(inputs: Any) -> Any:
+    if not isinstance(inputs, Mapping) or "sites" not in inputs:
+        raise ValueError(
+            'Curves needs its sites: give it `sites=`, or pass `inputs={"sites": (T, n) array}`.'
+        )
+    return inputs["sites"]
+
+
+def _feature_map(inner: Model) -> tuple[Any, Any]:
+    """The matrix and offset that turn the states into features."""
+    part = inner.observation
+    if not isinstance(part, LinearObservation) or any(map(callable, (part.matrix, part.offset))):
+        raise ValueError("The model of the features needs a LinearObservation with constant coefficients.")
+    if not part.written_exact:
+        raise ValueError(
+            "The model of the features must give them without noise: its observation has a `cov`."
+        )
+    xp = lags.arrays_for((part.matrix, part.offset))
+    return xp.asarray(part.matrix), xp.asarray(part.offset)
+
+
+def _basis(shape: Any, sites: Any, p: Any) -> Any:
+    basis = shape.basis(sites) if isinstance(shape, BSpline) else shape(sites, p)
+    if np.ndim(basis) != 2 or len(basis) != len(sites):
+        raise ValueError(
+            f"A basis must return ({len(sites)}, k) for {len(sites)} sites; got {np.shape(basis)}."
+        )
+    return basis
+
+
+def _loadings(parts: tuple, sites: Any) -> tuple[Any, Any]:
+    shape, p, matrix, offset = parts
+    basis = _basis(shape, sites, p)
+    matrix = matrix * np.eye(basis.shape[1]) if matrix.ndim == 0 else matrix.reshape(-1, matrix.shape[-1])
+    if len(matrix) != basis.shape[1]:
+        raise ValueError(f"The basis has {basis.shape[1]} functions, but there are {len(matrix)} features.")
+    return basis @ matrix, (basis * offset).sum(1)
+
+
+def _moving_loadings(parts: tuple, which: int, t: Array, u: Any) -> Array:
+    return _loadings(parts, _given_sites(u))[which]
+
+
+def _curve(parts: tuple, sites: Any, x: Array) -> Array:
+    shape, p, matrix, offset = parts
+    return shape(sites, offset + (matrix * x if matrix.ndim == 0 else (jnp.atleast_2d(matrix) * x).sum(1)), p)
+
+
+def _observed_curve(parts: tuple, sites: Any, x: Array, t: Array, u: Any) -> Array:
+    return _curve(parts, _given_sites(u) if sites is None else sites, x)

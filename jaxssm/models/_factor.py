@@ -1,0 +1,121 @@
+"""Many series driven by a few hidden factors."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+
+from jaxssm._inference.constrained import masked
+from jaxssm._inference.declare import positive, real, stationary_ar
+from jaxssm._inference.parameters import Parameter
+from jaxssm._inference.ready import Observed, ReadyModel
+from jaxssm._model.initial import Stationary
+from jaxssm._model.linear import LinearDynamics, LinearObservation
+from jaxssm._model.model import Model
+from jaxssm.models import _lags as lags
+from jaxssm.models._blocks import block_diagonal
+from jaxssm.models._regression import read_order
+
+
+class DynamicFactor(ReadyModel):
+    """p series as mean + loadings f + independent noises, where the k factors f follow a VAR.
+
+    Args:
+        factors: k, which must be less than p.
+        order: that of the factors' autoregression.
+        noise_order: that of an autoregression in each series' noise.
+        mean: whether the series have means.
+
+    The parameters are `mean` (p,), `loadings` (p, k), `ar` (order, k, k), `noise_variance` (p,) and `noise_ar`
+    (p, noise_order). The factors have unit shocks and the loadings are lower triangular, which fixes the
+    factors up to their signs and costs no generality.
+
+    >>> one = ssm.models.DynamicFactor(mean=False)
+    >>> one({"loadings": [[1.0], [2.0]], "ar": [[[0.5]]], "noise_variance": [1.0, 1.0]}).state_names
+    ('factor0',)
+    """
+
+    factors: int = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+    noise_order: int = eqx.field(static=True)
+    mean: bool = eqx.field(static=True)
+
+    def __init__(self, factors: int = 1, order: int = 1, *, noise_order: int = 0, mean: bool = True):
+        self.factors, self.order = read_order(factors, "factors", 1), read_order(order, "order", 1)
+        self.noise_order, self.mean = read_order(noise_order, "noise_order"), bool(mean)
+
+    def __call__(self, params: Mapping[str, Any]) -> Model:
+        p, xp = lags.on_host(params)
+        k, width, noise = self.factors, len(p["loadings"]), p["noise_variance"]
+        parts = [lags.process(p["ar"].reshape(self.order, k, k), np.zeros((0, k, k)), np.eye(k))]
+        loadings, variances = [p["loadings"] @ parts[0].loading], [np.diag(parts[0].cov)]
+        names = _state_names("factor", k, self.order)
+        if self.noise_order:
+            ar = p["noise_ar"].T[:, :, None] * np.eye(width)
+            parts.append(lags.process(ar, np.zeros((0, width, width)), np.eye(width)))
+            loadings.append(parts[1].loading)
+            variances.append(noise @ parts[1].loading)
+            names += _state_names("noise", width, self.noise_order)
+        return Model(
+            Stationary(),
+            LinearDynamics(block_diagonal([part.matrix for part in parts]), xp.concatenate(variances)),
+            LinearObservation(xp.hstack(loadings), 0.0 if self.noise_order else noise, p.get("mean", 0.0)),
+            state_names=names,
+        )
+
+    def for_data(self, data: Observed) -> Self:
+        if data.y.shape[1] <= self.factors:
+            raise ValueError(
+                f"{self.factors} factors need more series than that, but `y` has {data.y.shape[1]}."
+            )
+        if data.inputs is not None:
+            raise ValueError("DynamicFactor takes no `inputs`.")
+        return self
+
+    def parameters(self, data: Observed) -> dict[str, Parameter]:
+        start = self._start(data, 0)
+        declared = {"mean": real(lags.column_means(data.y))} if self.mean else {}
+        declared["loadings"] = masked(start["loadings"], np.tri(*start["loadings"].shape, dtype=bool))
+        declared |= {"ar": real(start["ar"]), "noise_variance": positive(start["noise_variance"])}
+        return declared | ({"noise_ar": stationary_ar(start["noise_ar"])} if self.noise_order else {})
+
+    def other_starts(self, data: Observed) -> list[dict[str, Any]]:
+        """A factor can settle on another group of series: let the next two components stand in for the last."""
+        return [self._start(data, skip) for skip in (1, 2) if self.factors + skip <= min(data.y.shape)]
+
+    def components(self, params: Mapping[str, Any], data: Observed) -> dict[str, np.ndarray]:
+        size = self.factors * self.order + data.y.shape[1] * self.noise_order
+        return {f"factor{j}": row for j, row in enumerate(np.eye(self.factors, size))}
+
+    def entry_names(self, data: Observed) -> dict[str, tuple[str, ...]]:
+        return dict.fromkeys(("mean", "noise_variance"), tuple(map(str, data.columns)))
+
+    def _start(self, data: Observed, skip: int) -> dict[str, np.ndarray]:
+        """From principal components of the standardised series, turned to meet the constraints."""
+        k, y = self.factors, data.y - self.mean * lags.column_means(data.y)
+        sizes = lags.column_sizes(y)
+        scaled = np.nan_to_num(y / sizes)
+        axes = np.linalg.eigh(scaled.T @ scaled)[1][:, ::-1][:, [*range(k - 1), k - 1 + skip]]
+        scores = np.where(np.isfinite(y).any(1)[:, None], scaled @ axes, np.nan)
+        ar, _, cov = lags.hannan_rissanen(
+            scores, np.ones((self.order, k, k), bool), np.zeros((0, k, k), bool)
+        )
+        root = np.linalg.cholesky(cov)
+        turn, upper = np.linalg.qr((axes @ root).T)
+        change = root @ turn * np.where(np.diag(upper) < 0, -1, 1)
+        errors = y - scores @ axes.T * sizes
+        start = {
+            "loadings": np.tril(sizes[:, None] * axes @ change),
+            "ar": np.linalg.inv(change) @ lags.stabilised(ar, 0.98) @ change,
+            "noise_variance": np.maximum(lags.column_means(errors**2), 0.01 * sizes**2),
+        }
+        if self.noise_order:
+            masks = np.ones((self.noise_order, 1, 1), bool), np.zeros((0, 1, 1), bool)
+            own = [lags.hannan_rissanen(column[:, None], *masks)[0] for column in errors.T]
+            start["noise_ar"] = np.array([lags.stabilised(each, 0.95).ravel() for each in own])
+        return start
+
+
+def _state_names(stem: str, count: int, order: int) -> list[str]:
+    return [f"{stem}{j}" + f"_ahead{lag}" * (lag > 0) for lag in range(order) for j in range(count)]
