@@ -103,6 +103,10 @@ class Laplace(AbstractProposal):
     def supplies_start(self) -> bool:
         return True
 
+    @property
+    def looks_ahead_at_rest(self) -> bool:
+        return True
+
     def prepare(self, model: Model, data: Data, pieces: Piece) -> tuple[Quadratic, Quadratic]:
         return draws.held_fixed(lambda: _plan(model, data, pieces))
 

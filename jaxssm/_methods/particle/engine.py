@@ -198,7 +198,8 @@ class Engine:
         odds = jax.nn.log_softmax(plain + jnp.where(twist < jnp.inf, twist, -jnp.inf))
         if caution := self.proposal.caution:
             odds = jnp.logaddexp(odds + jnp.log1p(-caution), plain + jnp.log(caution)).astype(plain.dtype)
-        return jnp.where((piece.dt > 0) & ~jnp.isnan(odds).any(), odds, plain)
+        applies = (piece.dt > 0) | self.proposal.looks_ahead_at_rest
+        return jnp.where(applies & ~jnp.isnan(odds).any(), odds, plain)
 
     def _resample(
         self, cloud: Cloud, piece: Piece, observed: Array, fresh: bool

@@ -79,6 +79,11 @@ class AbstractProposal(eqx.Module):
         return None
 
     @property
+    def looks_ahead_at_rest(self) -> bool:
+        """Whether the look-ahead holds too where nothing moves: at the first row, and between tied times."""
+        return False
+
+    @property
     def caution(self) -> float:
         """The share of resampling that ignores the look-ahead. It bounds the weights if that is too sharp."""
         return 0.0
