@@ -23,8 +23,8 @@ def resample(log_weights: np.ndarray, source: str, key: Any) -> tuple[np.ndarray
     log_weights, n = log_weights.astype(float), log_weights.shape[1]
     if not np.isfinite(log_weights.max(1)).all():
         raise ValueError(
-            "The correcting method gives every draw of a chain a likelihood of zero. Give it more particles or "
-            "draws, or sample with it directly."
+            "The correcting method gives every draw of a chain a likelihood of zero. Give it more particles "
+            "or draws, or sample with it directly."
         )
     weights = np.exp(log_weights - log_weights.max(1, keepdims=True))
     cumulative = np.cumsum(weights, 1) / weights.sum(1, keepdims=True)

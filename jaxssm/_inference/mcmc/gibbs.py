@@ -39,8 +39,8 @@ class Gibbs(AbstractSampler):
     """Draws the path of the states, and then each parameter given the path by a Metropolis step.
 
     A linear Gaussian model gets its path from the simulation smoother. With `method=Particle(n)` this is
-    particle Gibbs with ancestor sampling, for any model whose transitions have a density. Dynamics with a `dt`
-    are sampled at every point of their Euler grid.
+    particle Gibbs with ancestor sampling, for any model whose transitions have a density. Dynamics with a
+    `dt` are sampled at every point of their Euler grid.
 
     Args:
         sweeps: how many times each parameter is updated for each path.
@@ -137,8 +137,8 @@ def _check_smoother(method: Any, model: Model, data: Data) -> None:
         np.allclose(a, b, rtol=1e-6, atol=0) for other in others for a, b in zip(near, other, strict=True)
     ):
         raise ValueError(
-            f"Gibbs needs exact paths, which {type(method).__name__} gives only for a linear model with noise "
-            f"that does not depend on the state. {_TO_PARTICLES}"
+            f"Gibbs needs exact paths, which {type(method).__name__} gives only for a linear model with "
+            f"noise that does not depend on the state. {_TO_PARTICLES}"
         )
 
 

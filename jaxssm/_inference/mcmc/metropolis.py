@@ -95,7 +95,7 @@ class Metropolis(AbstractSampler):
         z, value, rate = _walk_by(
             posterior, key, state.z, state.value, sizes.current(size, stage) * state.factor
         )
-        # A noisy likelihood caps the acceptance rate, and chasing a higher one would shrink the steps to nothing.
+        # Noise caps the acceptance rate, and chasing a higher one would shrink the steps to nothing.
         if self.scale is None and not posterior.target.method.is_random:
             size = sizes.update(size, rate, stage)
         return (

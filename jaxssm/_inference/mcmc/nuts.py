@@ -57,8 +57,8 @@ class NUTS(AbstractSampler):
     def prepare(self, setup: Setup) -> Target:
         if setup.target.method.is_random:
             raise ValueError(
-                f"NUTS needs a smooth likelihood, but that of {type(setup.target.method).__name__} is random. "
-                "Leave `sampler` out, or use ssm.samplers.AdaptiveMetropolis() or Gibbs()."
+                f"NUTS needs a smooth likelihood, but that of {type(setup.target.method).__name__} is "
+                "random. Leave `sampler` out, or use ssm.samplers.AdaptiveMetropolis() or Gibbs()."
             )
         return setup.target
 

@@ -104,7 +104,7 @@ class Posterior:
         return {label: mixing(values) for label, values in self._entries().items()}
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
-        """A row for each free number: moments, quantiles and diagnostics, with `mcse` the error of the mean."""
+        """A row for each free number: moments, quantiles, diagnostics, and `mcse`, the error of the mean."""
         import pandas as pd
 
         if not 0 < level < 1:
@@ -192,7 +192,7 @@ class Posterior:
         )
 
     def corrected(self, method: Any, *, key: Any = None) -> "Posterior":
-        """The posterior under an exact `method`, such as `Particle(n)`, by importance weights on these draws."""
+        """The posterior under an exact `method`, such as `Particle(n)`, by importance weights."""
         return self._corrected(method, key)._warn()
 
     def _corrected(self, method: Any, key: Any) -> "Posterior":
@@ -231,7 +231,7 @@ class Posterior:
         return pictures.KINDS[kind](self._entries(names or None), diverging)
 
     def to_arviz(self) -> Any:
-        """The free parameters, statistics and data as ArviZ's `InferenceData`, or from ArviZ 1 its `DataTree`."""
+        """The free parameters, statistics and data as ArviZ's `InferenceData`; in ArviZ 1, a `DataTree`."""
         arviz, target = require("arviz", "arviz"), self._setup.target
         groups = {
             "posterior": {

@@ -65,13 +65,13 @@ def _particle_advice(posterior: Any) -> str:
     noise, n = posterior._run.noise, getattr(posterior._setup.target.method, "n", None)
     if not np.isfinite(noise):
         return (
-            "The filter sometimes loses every particle at the posterior mean. Use more, or a guided proposal."
+            "The filter at times loses every particle at the posterior mean. Use more, or a guided proposal."
         )
     lead = f"The simulated log-likelihood has a standard deviation of {noise:.2f} at the posterior mean."
     if n is None:
         return f"{lead} About {_BEST_NOISE} is best."
-    advised = max(float(f"{n * (noise / _BEST_NOISE) ** 2:.2g}"), 10)
-    return f"{lead} About {_BEST_NOISE} is best, which takes some {math.ceil(advised):,} particles and not {n:,}."
+    advised = max(math.ceil(float(f"{n * (noise / _BEST_NOISE) ** 2:.2g}")), 10)
+    return f"{lead} About {_BEST_NOISE} is best, which takes some {advised:,} particles; this run had {n:,}."
 
 
 def troubles(posterior: Any) -> list[str]:
@@ -89,14 +89,14 @@ def troubles(posterior: Any) -> list[str]:
         )
     if count := posterior.divergences:
         found.append(
-            f"{count} of {stats['diverging'].size} draws diverged or met parameters at which the model fails, so "
-            "part of the posterior may be missed. Use `sampler=ssm.samplers.NUTS(target_acceptance=0.95)` or "
+            f"{count} of {stats['diverging'].size} draws diverged or met parameters at which the model fails, "
+            "so part of the posterior may be missed. Use `ssm.samplers.NUTS(target_acceptance=0.95)` or "
             "higher, firmer priors, or declarations that keep out of such regions."
         )
     if (share := np.mean(stats.get("reached_max_treedepth", 0))) > 0.05:
         found.append(
-            f"{share:.0%} of the paths were cut short at `max_depth`. Raise it, or look in `plot('pairs')` for "
-            "parameters that the data cannot tell apart."
+            f"{share:.0%} of the paths were cut short at `max_depth`. Raise it, or look in `plot('pairs')` "
+            "for parameters that the data cannot tell apart."
         )
     if (share := np.mean(stats.get("renewal", 1))) < 0.5:
         found.append(f"Each iteration renewed only {share:.0%} of the path. Use more particles.")
@@ -125,8 +125,9 @@ def _of_mixing(posterior: Any) -> list[str]:
     ]
     if stuck:
         found.append(
-            f"{', '.join(stuck)} never moved in at least one chain. Gibbs cannot move a parameter of an equation "
-            "without noise; Metropolis may need a smaller `scale` or more particles. Try the default sampler."
+            f"{', '.join(stuck)} never moved in at least one chain. Gibbs cannot move a parameter of an "
+            "equation without noise: use the default sampler. Metropolis may need a smaller `scale`, or more "
+            "particles."
         )
     moving = {label: each for label, each in mixing.items() if label not in stuck}
     if apart := [f"{label} ({each.r_hat:.3f})" for label, each in moving.items() if not each.r_hat <= 1.01]:

@@ -45,14 +45,14 @@ def sample(
 ) -> Posterior:
     """Sample the posterior of the parameters by MCMC, and warn of whatever makes the draws doubtful.
 
-    `build`, `y`, `params` and the keywords from `times` on are as in `fit`. A parameter without a prior gets a
-    ready model's weak one, and is otherwise flat on its natural scale. With `method=Laplace(draws=n)` the
+    `build`, `y`, `params` and the keywords from `times` on are as in `fit`. A parameter without a prior gets
+    a ready model's weak one, and is otherwise flat on its natural scale. With `method=Laplace(draws=n)` the
     chains run on the plain approximation, and importance weights then make them exact.
 
     Args:
         key: a random key, which is required.
         draws: how many to keep from each chain: by default 1000 for NUTS, and 5000 for the others.
-        warmup: how many iterations first tune the sampler: by default half of those that follow, at least 300.
+        warmup: how many iterations first tune the sampler: by default half of those after, at least 300.
         thin: keep one draw in this many.
         sampler: from `ssm.samplers`. By default NUTS, or for `Particle` adaptive Metropolis, which is then
             particle marginal Metropolis-Hastings.

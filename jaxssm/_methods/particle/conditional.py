@@ -39,7 +39,7 @@ def obstacle(method: Particle, model: Model) -> str | None:
 
 
 class _Conditional(Engine):
-    """Particle 0 follows `path` where `held`. Every gap must be one piece, and the first row must not move."""
+    """Particle 0 follows `path` where `held`. Each gap must be one piece, and the first must be empty."""
 
     def __init__(self, settings: Settings, model: Model, data: Data, path: Array, held: Array):
         # Only under multinomial resampling are the other particles independent of the held one.
