@@ -31,6 +31,7 @@ class Code(enum.IntEnum):
     IMPOSSIBLE_OBSERVATION = 53
     NEGATIVE_VARIANCE = 54
     TOO_MANY_STEPS = 55
+    NOT_PARALLEL = 56
 
     NO_MODE = 60
     RANDOM_START = 61
@@ -99,6 +100,10 @@ MESSAGES = {
     Code.IMPOSSIBLE_OBSERVATION: (
         "An observation has probability zero under the model. Check that value, or allow for more noise. "
         "With Particle it may be only that no particle could explain it: use more, or a guided proposal."
+    ),
+    Code.NOT_PARALLEL: (
+        "An observation has no noise given the state one step before, which the parallel scan cannot express. "
+        "Use Kalman()."
     ),
     Code.TOO_MANY_STEPS: (
         "The times were traced, and need more solver steps than were compiled for. Raise the dynamics' "

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from ..._numerics import linalg, sparse
 from ..._numerics.linalg import dot, matmul, outer, vecmat
+from . import square_root
 from .belief import Belief, Law, carried, probe
 from .forward import Record
 from .update import Outcome, scan_cells
@@ -40,10 +41,10 @@ def at_end(belief: Belief, values: Float[Array, "q columns"] | None = None) -> t
     hindsight = Hindsight(jnp.zeros((m, len(weights)), dtype), jnp.zeros((m, m), dtype), None, None)
     if belief.unknowns is None:
         return hindsight, weights
-    assert belief.unknowns.weight is not None
-    flat, (tilt, bend) = belief.unknowns.flat, belief.unknowns.weight
-    values = jnp.where(flat[:, None], 0, jnp.eye(q, q + 1, 1, dtype) if values is None else values)
-    xi = jnp.where(flat[:, None], 0, outer(tilt, weights) + values - 0.5 * matmul(bend, values))
+    _, flat, weight = belief.unknowns
+    xi = jnp.where(flat[:, None], 0, jnp.eye(q, q + 1, 1, dtype) if values is None else values)
+    if weight is not None:
+        xi = jnp.where(flat[:, None], 0, outer(weight.tilt, weights) + xi - 0.5 * matmul(weight.bend, xi))
     return hindsight._replace(xi=xi, loose=probe(flat, dtype)), weights
 
 
@@ -80,7 +81,12 @@ def before_cells(
     return scan_cells(step, after, cells, reverse=True)[0]
 
 
-def before_move(after: Hindsight, record: Record) -> Hindsight:
+def before_move(after: Hindsight, record: Record, draws: Array | None = None) -> Hindsight:
+    """Step back over a row's move. Paths in the square-root form need standard normal `draws`."""
+    if record.rotation is not None:
+        assert after.xi is not None
+        xi = square_root.before(record.rotation, after.xi, draws)
+        return Hindsight(jnp.zeros_like(after.r), jnp.zeros_like(after.n), xi, after.loose)
     matrix = record.move.matrix
     return after._replace(
         r=jnp.where(record.moves, sparse.apply(matrix, after.r, transposed=True), after.r),
@@ -112,6 +118,8 @@ def posterior(belief: Belief, hindsight: Hindsight) -> Law:
 
 def state_noise(record: Record, hindsight: Hindsight) -> tuple[Array, Array]:
     """The moments of a move's noise, from the hindsight just after that move."""
+    if record.rotation is not None and hindsight.xi is not None:
+        return square_root.noise(record.rotation, hindsight.xi)
     cov = jnp.where(record.moves, linalg.as_matrix(record.move.cov), 0)
     return _moments(jnp.zeros_like(record.move.mean), cov, hindsight.n, matmul(cov, hindsight.r))
 

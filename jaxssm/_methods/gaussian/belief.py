@@ -34,7 +34,7 @@ class Unknowns(NamedTuple):
 
     factor: Float[Array, "m q"]
     flat: Bool[Array, " q"]
-    weight: Weight | None  # None in a run that is never differentiated
+    weight: Weight | None  # None in a run that does without
 
 
 class Belief(NamedTuple):
@@ -78,14 +78,18 @@ def moved_cov(cov: Array, move: Move) -> Float[Array, "m m"]:
     return sparse.sandwich(move.matrix, cov) + (noise if move.cov.ndim == 1 else linalg.symmetrise(noise))
 
 
+def moved_factor(unknowns: Unknowns, matrix: sparse.Operator) -> Float[Array, "m q"]:
+    terms = sparse.apply(jax.tree.map(jnp.abs, matrix), jnp.abs(unknowns.factor))
+    return linalg.drop_residue(sparse.apply(matrix, unknowns.factor), terms * unknowns.flat)
+
+
 def predict(belief: Belief, move: Move, moves: Array) -> Belief:
     """Apply `move` if `moves`."""
     mean = jnp.where(moves, move.mean, belief.mean)
     cov = jnp.where(moves, moved_cov(belief.cov, move), belief.cov)
     unknowns = belief.unknowns
     if unknowns is not None:
-        terms = sparse.apply(jax.tree.map(jnp.abs, move.matrix), jnp.abs(unknowns.factor))
-        factor = linalg.drop_residue(sparse.apply(move.matrix, unknowns.factor), terms * unknowns.flat)
+        factor = moved_factor(unknowns, move.matrix)
         unknowns = unknowns._replace(factor=jnp.where(moves, factor, unknowns.factor))
     return Belief(mean, cov, raise_peak(belief.peak, linalg.diagonal(cov)), unknowns)
 

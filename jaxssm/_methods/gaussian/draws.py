@@ -46,13 +46,18 @@ def sample_paths(
     start: Belief, records: Record, last: Belief, n: int, key: PRNGKeyArray
 ) -> Float[Array, "n rows m"]:
     error_key, xi_key = jax.random.split(key)
-    errors, simulated = _simulate_errors(start, records, n, error_key)
-    q = 0 if last.unknowns is None else len(last.unknowns.flat)
-    hindsight, weights = backward.at_end(last, jax.random.normal(xi_key, (q, n), last.mean.dtype))
+    q, dtype = 0 if last.unknowns is None else len(last.unknowns.flat), last.mean.dtype
+    hindsight, weights = backward.at_end(last, jax.random.normal(xi_key, (q, n), dtype))
+    rows: tuple[Any, ...]
+    if records.rotation is None:
+        rows = (records, *_simulate_errors(start, records, n, error_key), None)
+    else:  # the square-root form has no u, and draws what each move drops of ξ
+        rows = (records, None, None, jax.random.normal(error_key, (len(records.moves), q, n), dtype))
 
     def step(after: backward.Hindsight, row: Any) -> tuple[backward.Hindsight, Array]:
-        record, error, simulated = row
-        states = record.filtered.mean[:, None] + (backward.corrections(record.filtered, after) + error)
-        return backward.before_move(backward.before_cells(after, record, weights, simulated), record), states
+        record, error, simulated, dropped = row
+        change = backward.corrections(record.filtered, after) + (0 if error is None else error)
+        moved = backward.before_cells(after, record, weights, simulated)
+        return backward.before_move(moved, record, dropped), record.filtered.mean[:, None] + change
 
-    return lax.scan(step, hindsight, (records, errors, simulated), reverse=True)[1].transpose(2, 0, 1)
+    return lax.scan(step, hindsight, rows, reverse=True)[1].transpose(2, 0, 1)

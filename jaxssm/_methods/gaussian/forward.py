@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._numerics.status import Code, Status, code_if, merge, report
+from . import square_root
 from .belief import Belief, Move, log_weight, predict
 from .system import Reading, Row, System
 from .update import Outcome, assimilate
@@ -31,6 +32,7 @@ class Record(NamedTuple):
     reading: Reading
     outcome: Outcome
     filtered: Belief
+    rotation: square_root.Rotation | None
 
 
 def begin(system: System) -> Tally:
@@ -63,7 +65,10 @@ def _observe(system: System, belief: Belief, row: Row) -> tuple[Belief, Reading,
 
 def advance(system: System, tally: Tally, row: Row) -> tuple[Tally, Record]:
     move = system.move(tally.belief, row.move)
-    predicted = predict(tally.belief, move, row.moves)
+    if system.square_root:
+        predicted, rotation = square_root.predict(tally.belief, move, row.moves)
+    else:
+        predicted, rotation = predict(tally.belief, move, row.moves), None
     filtered, reading, outcome = _observe(system, predicted, row)
 
     # The model's own faults come first: they are the cause of whatever a cell then finds.
@@ -71,7 +76,7 @@ def advance(system: System, tally: Tally, row: Row) -> tuple[Tally, Record]:
     code = jnp.where(row.moves & (move.code > 0), move.code, code)
     status = merge(tally.status, Status(code, row.step))
     tally = Tally(filtered, tally.log_likelihood + outcome.log_density.sum(), status)
-    return tally, Record(row.moves, move, predicted, reading, outcome, filtered)
+    return tally, Record(row.moves, move, predicted, reading, outcome, filtered, rotation)
 
 
 def run(system: System, tally: Tally, keep: Callable[[Record], Any]) -> tuple[Tally, Any]:
@@ -82,6 +87,11 @@ def run(system: System, tally: Tally, keep: Callable[[Record], Any]) -> tuple[Ta
         return tally, keep(record)
 
     return lax.scan(step, tally, system.rows)
+
+
+def share(record: Record) -> Array:
+    """A row's share of the log-likelihood."""
+    return record.outcome.log_density.sum() + (log_weight(record.filtered) - log_weight(record.predicted))
 
 
 def finish(tally: Tally) -> tuple[Array, Status]:

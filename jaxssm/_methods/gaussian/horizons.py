@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 from ..._numerics import linalg, sparse
 from . import backward, forward
 from .backward import Hindsight
-from .belief import Belief, Law, Move, law_of
+from .belief import Belief, Law, Move, Unknowns, law_of
 from .forward import Record, Tally
 from .system import Reading, System
 
@@ -40,8 +40,11 @@ def _stack(top: Array, bottom: Array) -> Array:
     return jnp.concatenate([top, bottom])
 
 
-def _with_copy(belief: Belief) -> Belief:
+def _with_copy(belief: Belief, square_root: bool) -> Belief:
     unknowns = belief.unknowns and belief.unknowns._replace(factor=jnp.tile(belief.unknowns.factor, (2, 1)))
+    if square_root and unknowns is not None:  # that form needs a column for each state
+        extra = (0, len(belief.mean))
+        unknowns = Unknowns(jnp.pad(unknowns.factor, ((0, 0), extra)), jnp.pad(unknowns.flat, extra), None)
     return Belief(jnp.tile(belief.mean, 2), jnp.tile(belief.cov, (2, 2)), jnp.tile(belief.peak, 2), unknowns)
 
 
@@ -81,6 +84,8 @@ def fixed_point(system: System, point: int) -> tuple[Tally, Law, Reading]:
         return law_of(belief), record.reading
 
     rows = system.rows._replace(move=(system.rows.step > point, system.rows.move))
-    doubled = system._replace(start=_with_copy(system.start), rows=rows, move=move, read=read)
+    doubled = system._replace(
+        start=_with_copy(system.start, system.square_root), rows=rows, move=move, read=read
+    )
     tally, (states, readings) = forward.run(doubled, forward.begin(doubled), keep)
     return tally, states, readings

@@ -1,15 +1,23 @@
 """The Kalman filter."""
 
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
 from jaxtyping import Array
 
 from ..._model.initial import AbstractGaussianInitial
 from ..._model.linear import AbstractLinearDynamics, LinearObservation
 from ..._model.model import Model, first_step, state_size
 from ..._numerics.status import Status
+from ..._results import Smoothed
 from ..base import Data
-from . import adjoint, linear
+from . import adjoint, forward, linear, parallel
 from .belief import initial_belief
-from .method import AbstractGaussianMethod
+from .forward import Record, Tally
+from .method import AbstractGaussianMethod, smoothed, smoothed_row
+from .square_root import in_root_form
 from .sweep import LinearModel
 from .system import System
 
@@ -17,10 +25,22 @@ from .system import System
 class Kalman(AbstractGaussianMethod):
     """The exact method for linear Gaussian models, in discrete or continuous time, and their default.
 
+    Args:
+        parallel: find the likelihood, filter and smoother by an associative scan. That is more work in fewer
+            sequential steps, which suits one long series on an accelerator and is slower on a CPU.
+        square_root: carry covariances as factors, for float32 or for variances of very different sizes.
+
     >>> model = ssm.Model(ssm.Diffuse(0.0), ssm.LinearDynamics(1.0, 0.5), ssm.LinearObservation(1.0, 2.0))
     >>> ssm.filter(model, [1.0, 2.0, 4.0], method=ssm.Kalman()).method
     'Kalman'
     """
+
+    parallel: bool = eqx.field(static=True, default=False, kw_only=True, converter=bool)
+    square_root: bool = eqx.field(static=True, default=False, kw_only=True, converter=bool)
+
+    def __check_init__(self) -> None:
+        if self.parallel and self.square_root:
+            raise ValueError("Kalman takes parallel=True or square_root=True, but not both.")
 
     def obstacle(self, model: Model) -> str | None:
         kinds = (AbstractGaussianInitial, AbstractLinearDynamics, LinearObservation)
@@ -42,7 +62,29 @@ class Kalman(AbstractGaussianMethod):
 
     def system(self, model: Model, data: Data) -> System:
         linear_model, observation = self._linear(model, data)
-        return linear_model.system(observation)
+        system = linear_model.system(observation)
+        return (
+            system._replace(start=in_root_form(system.start), square_root=True)
+            if self.square_root
+            else system
+        )
+
+    def _run(self, system: System, tally: Tally, keep: Callable[[Record], Any]) -> tuple[Tally, Any]:
+        return (parallel if self.parallel else forward).run(system, tally, keep)
 
     def log_likelihood(self, model: Model, data: Data) -> tuple[Array, Status]:
+        if self.parallel:
+            system = self.system(model, data)
+            return forward.finish(parallel.run(system, forward.begin(system), lambda _: None)[0])
+        if self.square_root:
+            return super().log_likelihood(model, data)
         return adjoint.log_likelihood(self._linear(model, data)[0])
+
+    def smooth(self, model: Model, data: Data) -> Smoothed:
+        if not self.parallel:
+            return super().smooth(model, data)
+        system = self.system(model, data)
+        tally, (readings, beliefs) = parallel.run(
+            system, forward.begin(system), lambda r: (r.reading, r.filtered)
+        )
+        return smoothed(tally, jax.vmap(smoothed_row)(readings, parallel.smooth(system, beliefs)))

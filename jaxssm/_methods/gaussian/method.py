@@ -1,6 +1,7 @@
 """The verbs of the Gaussian engine, for any way of linearising."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from ..._numerics.status import Code, Status, code_if, first_trouble, merge, rep
 from ..._results import Disturbances, Estimate, Filtered, Forecast, Marginals, Smoothed
 from ..base import AbstractMethod, Data
 from . import backward, draws, forward, horizons, observed
-from .belief import Law, law_of, log_weight, with_infinities
+from .belief import Law, law_of, with_infinities
 from .forward import Record, Tally
 from .system import Reading, System
 
@@ -42,17 +43,17 @@ def _filter_row(record: Record) -> tuple[Any, ...]:
     return (
         _shown(law_of(record.filtered)),
         (mean, variance + linalg.diagonal(record.reading.cov)),
-        outcome.log_density.sum() + (log_weight(record.filtered) - log_weight(record.predicted)),
+        forward.share(record),
         jnp.where(used, outcome.innovation * linalg.sqrt(outcome.precision, used), jnp.nan),
         jnp.bool_(False) if unknowns is None else unknowns.flat.any(),
     )
 
 
-def _smoothed_row(reading: Reading, state: Law) -> tuple[Any, Any]:
+def smoothed_row(reading: Reading, state: Law) -> tuple[Any, Any]:
     return _shown(state), observed.signal(reading, state)
 
 
-def _smoothed(tally: Tally, rows: tuple[Any, Any]) -> Smoothed:
+def smoothed(tally: Tally, rows: tuple[Any, Any]) -> Smoothed:
     (mean, cov), (signal, variance) = rows
     total, status = conclude(*forward.finish(tally))
     return Smoothed(mean, cov, total, status, Marginals(signal, variance))
@@ -67,6 +68,9 @@ class AbstractGaussianMethod(AbstractMethod):
         """The model as the smoother linearises it."""
         return self.system(model, data)
 
+    def _run(self, system: System, tally: Tally, keep: Callable[[Record], Any]) -> tuple[Tally, Any]:
+        return forward.run(system, tally, keep)
+
     def log_likelihood(self, model: Model, data: Data) -> tuple[Array, Status]:
         return forward.log_likelihood(self.system(model, data))
 
@@ -78,7 +82,7 @@ class AbstractGaussianMethod(AbstractMethod):
 
     def filter(self, model: Model, data: Data, carry: Progress | None = None) -> tuple[Filtered, Progress]:
         system, carry = self._resumed(model, data, carry)
-        tally, rows = forward.run(system, carry.tally._replace(status=system.status), _filter_row)
+        tally, rows = self._run(system, carry.tally._replace(status=system.status), _filter_row)
         (mean, cov), (expected, variance), terms, residuals, diffuse = _at_steps(system, rows)
         carry = Progress(tally, carry.steps + len(terms), carry.diffuse_steps + diffuse.sum(dtype=jnp.int32))
         total, status = conclude(*forward.finish(tally))
@@ -106,21 +110,21 @@ class AbstractGaussianMethod(AbstractMethod):
 
     def smooth(self, model: Model, data: Data) -> Smoothed:
         system, tally, records = self._records(model, data)
-        keep = lambda record, state, _: _smoothed_row(record.reading, state)
-        return _smoothed(tally, _at_steps(system, backward.run(records, tally.belief, keep)[1]))
+        keep = lambda record, state, _: smoothed_row(record.reading, state)
+        return smoothed(tally, _at_steps(system, backward.run(records, tally.belief, keep)[1]))
 
     def smooth_with_lag(self, model: Model, data: Data, lag: int) -> Smoothed:
         system = self.system(model, data)
         tally, records = forward.run(system, forward.begin(system), lambda record: record)
         states = horizons.fixed_lag(records, system.kept, lag)
-        return _smoothed(tally, jax.vmap(_smoothed_row)(_at_steps(system, records.reading), states))
+        return smoothed(tally, jax.vmap(smoothed_row)(_at_steps(system, records.reading), states))
 
     def smooth_one_point(self, model: Model, data: Data, point: int) -> Smoothed:
         system = self.system(model, data)
         tally, *rows = horizons.fixed_point(system, point)
         states, readings = jax.tree.map(lambda column: column[point:], _at_steps(system, rows))
         reading = jax.tree.map(lambda column: column[0], readings)
-        return _smoothed(tally, jax.vmap(_smoothed_row, (None, 0))(reading, states))
+        return smoothed(tally, jax.vmap(smoothed_row, (None, 0))(reading, states))
 
     def smooth_disturbances(self, model: Model, data: Data) -> Disturbances:
         _, tally, records = self._records(model, data)

@@ -43,6 +43,7 @@ class System(NamedTuple):
     move: Callable[[Belief, Any], Move]
     read: Callable[[Belief, Array, Any], Reading]
     kept: Int[Array, " T"] | None
+    square_root: bool = False
 
 
 def decorrelate(target: Array, matrix: Array, cov: Array, observed: Array) -> tuple[Array, Array, Array]:

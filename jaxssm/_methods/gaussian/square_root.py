@@ -1,0 +1,90 @@
+"""The square-root form: all variance is kept in the belief's factor, and `cov` stays zero.
+
+The update by a cell needs no change for that. A move adds columns for its noise, and an orthogonal change of
+variables brings their number back to m. Rounding then acts on standard deviations and not on variances, so
+float32 serves where the covariance form would need float64, and no covariance can turn negative.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._numerics import linalg
+from .belief import Belief, Move, Unknowns, moved_factor, raise_peak
+
+
+class Rotation(NamedTuple):
+    """The n old components of ξ, then the m standardised noises, are `kept` ξ⁺ + `dropped` η.
+
+    η is standard normal, and nothing later depends on it.
+    """
+
+    kept: Float[Array, "n+m n"]
+    dropped: Float[Array, "n+m n"]
+    noise_root: Float[Array, "m m"]
+
+
+def triangularise(a: Float[Array, "rows columns"], count: int) -> Float[Array, "rows columns"]:
+    """`a U` for an orthogonal U, by reflections, such that the first `count` rows are lower triangular."""
+    rows, columns = jnp.arange(a.shape[0]), jnp.arange(a.shape[1])
+
+    def reflect(a: Array, i: Array) -> tuple[Array, None]:
+        whole = linalg.vecmat(rows == i, a)
+        row = jnp.where(columns >= i, whole, 0)
+        squared, head = linalg.dot(row, row), linalg.dot(columns == i, row)
+        usable = squared > (8 * linalg.epsilon(a)) ** 2 * linalg.dot(whole, whole)
+        norm = jnp.where(head < 0, -1, 1) * linalg.sqrt(squared, usable)
+        normal = row + (columns == i) * norm
+        return a - linalg.outer(
+            linalg.matvec(a, normal), linalg.divide(normal, squared + norm * head, usable)
+        ), None
+
+    return lax.scan(reflect, a, rows[:count])[0]
+
+
+def in_root_form(belief: Belief) -> Belief:
+    factor, flat = linalg.root(belief.cov), jnp.zeros(len(belief.mean), bool)
+    if belief.unknowns is not None:
+        factor = jnp.concatenate([belief.unknowns.factor, factor], axis=1)
+        flat = jnp.concatenate([belief.unknowns.flat, flat])
+    return belief._replace(cov=jnp.zeros_like(belief.cov), unknowns=Unknowns(factor, flat, None))
+
+
+def predict(belief: Belief, move: Move, moves: Array) -> tuple[Belief, Rotation]:
+    """Apply `move` if `moves`. The last m columns of the factor take up all the finite variance."""
+    assert belief.unknowns is not None
+    (m, n), flat, dtype = belief.unknowns.factor.shape, belief.unknowns.flat, belief.mean.dtype
+    factor = jnp.where(moves, moved_factor(belief.unknowns, move.matrix), belief.unknowns.factor)
+    noise_root = jnp.where(moves, linalg.root(move.cov), 0)
+    finite = jnp.concatenate([jnp.where(flat, 0, factor), noise_root], axis=1)
+    turned = triangularise(jnp.concatenate([finite, jnp.eye(n + m, dtype=dtype)]), m)
+    root, stays = turned[:m, :m], jnp.pad(flat, (0, m))[:, None]
+    change = jnp.where(stays, 0, turned[m:])
+
+    kept = jnp.concatenate([stays * jnp.eye(n + m, n - m, dtype=dtype), change[:, :m]], axis=1)
+    unknowns = Unknowns(jnp.concatenate([(factor * flat)[:, : n - m], root], axis=1), flat, None)
+    peak = raise_peak(belief.peak, linalg.epsilon(root) * (root**2).sum(1))
+    predicted = Belief(jnp.where(moves, move.mean, belief.mean), jnp.zeros_like(belief.cov), peak, unknowns)
+    return predicted, Rotation(kept, change[:, m:], noise_root)
+
+
+def before(
+    rotation: Rotation, xi: Float[Array, "n columns"], draws: Array | None
+) -> Float[Array, "n columns"]:
+    """The columns of ξ before the move: for these `draws` of η, or else its mean and a root of its covariance."""
+    n = len(xi)
+    xi, dropped = linalg.matmul(rotation.kept[:n], xi), rotation.dropped[:n]
+    if draws is not None:
+        return xi + linalg.matmul(dropped, draws)
+    root = triangularise(jnp.concatenate([xi[:, 1:], dropped], axis=1), n)[:, :n]
+    return jnp.concatenate([xi[:, :1], root], axis=1)
+
+
+def noise(rotation: Rotation, xi: Float[Array, "n 1+n"]) -> tuple[Array, Array]:
+    """The mean and covariance of the move's noise."""
+    n = len(xi)
+    columns = jnp.concatenate([linalg.matmul(rotation.kept[n:], xi), rotation.dropped[n:]], axis=1)
+    columns = linalg.matmul(rotation.noise_root, columns)
+    return columns[:, 0], linalg.matmul(columns[:, 1:], columns[:, 1:].T)
