@@ -90,6 +90,7 @@ def run(
         strategies = [optimizer if isinstance(optimizer, AbstractStrategy) else ScoreAscent(optimizer)]
     if errors == "sandwich" and isinstance(setup.target.method, Particle):
         raise ValueError('`errors="sandwich"` needs exact scores, which Particle lacks. Use `fit.bootstrap`.')
+    starts = starts if strategies[0].uses_start else starts[:1]
     jobs = [Job(setup.target, kind, start, max_steps, bar) for start in starts]
     for strategy in strategies:
         strategy.check(jobs[0])

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -36,6 +36,8 @@ class GridSearch(AbstractStrategy):
 
     >>> optimizer = ssm.optimizers.GridSearch({"rate": (0.1, 2.0)}, splits=[8, 4], keep=0.25)
     """
+
+    uses_start: ClassVar[bool] = False
 
     box: dict[str, Any]
     splits: tuple[Any, ...]

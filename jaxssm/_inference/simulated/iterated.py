@@ -19,7 +19,6 @@ from jaxssm._inference.simulated.strategy import (
     Outcome,
     read_count,
     read_size,
-    units,
 )
 from jaxssm._inference.space import refuse_unknown
 from jaxssm._inference.target import Target, compiled
@@ -74,7 +73,7 @@ class IF2(AbstractStrategy):
             [named.get(name, np.nan) for name in space.names], [p.size for p in space.parameters]
         )
         share = _SPREAD if isinstance(self.spread, dict) else self.spread
-        return np.where(np.isnan(given), share * units(job.start, space.logarithmic()), given)
+        return np.where(np.isnan(given), share * job.units, given)
 
     def search(self, job: Job) -> Outcome:
         target, dtype, spreads = job.target, job.start.dtype, self._spreads(job)

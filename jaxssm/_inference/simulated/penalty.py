@@ -19,7 +19,6 @@ from jaxssm._inference.simulated.strategy import (
     Outcome,
     read_count,
     read_size,
-    units,
 )
 from jaxssm._inference.target import Target, compiled, loss
 from jaxssm._methods.base import Data
@@ -177,7 +176,7 @@ def _maximise(penalised: _Penalised, start: np.ndarray, job: Job) -> tuple[np.nd
 
     from scipy.optimize import minimize
 
-    evaluate, scale = compiled(_loss_alone, penalised), units(start, logarithmic)
+    evaluate, scale = compiled(_loss_alone, penalised), np.append(job.units, 1)[: len(start)]
 
     def objective(scaled: np.ndarray) -> float:
         job.bar.update()

@@ -32,6 +32,12 @@ class Job(NamedTuple):
     def budget(self) -> int:
         return self.max_steps or default_steps(len(self.start))
 
+    @property
+    def units(self) -> np.ndarray:
+        """The declared start counts too, since a refit may start at an estimate that is near zero."""
+        space = self.target.space
+        return np.maximum(*(units(x, space.logarithmic()) for x in (self.start, space.unconstrain({}))))
+
 
 class Outcome(NamedTuple):
     """Where a search ended. `steps` counts runs of the filter, and `method` is set if the search tuned it."""
@@ -49,6 +55,7 @@ class AbstractStrategy(eqx.Module):
 
     # Whether the search cannot tell that it has arrived, so that the likelihood around its end must.
     needs_verdict: ClassVar[bool] = False
+    uses_start: ClassVar[bool] = True
 
     def check(self, job: Job) -> None:
         """Refuse a job that this strategy cannot do."""
