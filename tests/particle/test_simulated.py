@@ -100,7 +100,7 @@ def test_binomial_draws_have_the_right_law():
 
 
 def test_the_boarding_school_likelihood(shared_data):
-    """At King and Ionides' estimates it is -74.1, and a run of 50,000 particles varies by about 0.5."""
+    """The reference is -74.1, and a run of 50,000 particles varies by about 0.5."""
     data = pd.read_csv(shared_data / "flu_school_pomp.csv")
     params = {"infection": 0.00439902, "onset": 1.696493, "recovery": 512 / 1540, "reporting": 0.898563}
     how = {"times": data["day"], "t0": 0, "method": ssm.Particle(50_000), "key": KEY}

@@ -1,0 +1,31 @@
+"""The boarding-school influenza likelihood at King and Ionides' estimates.
+
+Run as `python -m benchmarks.studies.influenza_likelihood`.
+"""
+
+import jax
+import numpy as np
+
+import jaxssm as ssm
+
+jax.config.update("jax_enable_x64", True)
+
+PARAMS = {"infection": 0.00439902, "onset": 1.696493, "recovery": 512 / 1540, "reporting": 0.898563}
+PARTICLES, RUNS = 50_000, 6
+
+
+def main():
+    data, model = ssm.datasets.load("flu_school"), ssm.models.Influenza()(PARAMS)
+    how = {"times": data["day"], "t0": 0, "method": ssm.Particle(PARTICLES)}
+    keys = jax.random.split(jax.random.key(1), RUNS)
+    totals = np.array([ssm.log_likelihood(model, data["in_bed"], **how, key=key) for key in keys])
+    ratios = np.exp(totals - totals.max())
+    error = ratios.std(ddof=1) / ratios.mean() / np.sqrt(RUNS)
+    print(
+        f"log of the mean likelihood: {totals.max() + np.log(ratios.mean()):.2f}, standard error {error:.2f}"
+    )
+    print(f"standard deviation of one run: {totals.std(ddof=1):.2f}")
+
+
+if __name__ == "__main__":
+    main()
