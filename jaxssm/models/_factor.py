@@ -49,7 +49,7 @@ class DynamicFactor(ReadyModel):
         p, xp = lags.on_host(params)
         k, width, noise = self.factors, len(p["loadings"]), p["noise_variance"]
         parts = [lags.process(p["ar"].reshape(self.order, k, k), np.zeros((0, k, k)), np.eye(k))]
-        loadings, variances = [p["loadings"] @ parts[0].loading], [np.diag(parts[0].cov)]
+        loadings, variances = [p["loadings"] @ parts[0].loading], [parts[0].loading.sum(0)]
         names = _state_names("factor", k, self.order)
         if self.noise_order:
             ar = p["noise_ar"].T[:, :, None] * np.eye(width)
