@@ -9,21 +9,22 @@ import sys
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxssm as ssm
 
-Velocity = ssm.models.StochasticVelocity
 GAP = 0.5
 TIMES = GAP * np.arange(1, 41)
 TRUTH = {"noise_variance": 0.01, "process_variance": 0.2, "rate": 1.0, "mean": 0.3}
+# Euler steps to a gap (0 for the exact transition), and switches for the drift and the noise of the velocity.
 MODELS = {
-    "OU, 0 added": (Velocity(2, "ou", dt=GAP), None),
-    "OU, 1 added": (Velocity(2, "ou", dt=GAP / 2), None),
-    "OU, 3 added": (Velocity(2, "ou", dt=GAP / 4), None),
-    "OU, exact": (Velocity(2, "ou"), None),
-    "Wiener, 0 added": (Velocity(2, "wiener", dt=GAP), None),
-    "ODE": (Velocity(2, "ou"), {"process_variance": ssm.fixed(0.0)}),
+    "OU, 0 added": (1, 1, 1),
+    "OU, 1 added": (2, 1, 1),
+    "OU, 3 added": (4, 1, 1),
+    "OU, exact": (0, 1, 1),
+    "Wiener, 0 added": (1, 0, 1),
+    "ODE": (0, 1, 0),
 }
 # Bias and MSE, of each parameter in Table 1 and of the level and the velocity in Table 2.
 TABLE_1 = {
@@ -46,15 +47,51 @@ TABLE_2 = {
 }
 
 
+def exact_move(rate):
+    """The paper's (7): the matrix across one gap, and the covariance for a unit process variance."""
+    lost, twice = -jnp.expm1(-rate * GAP), -jnp.expm1(-2 * rate * GAP)
+    level, cross = (rate * GAP - 2 * lost + twice / 2) / rate**3, lost**2 / (2 * rate**2)
+    return jnp.array([[1, lost / rate], [0, 1 - lost]]), jnp.array(
+        [[level, cross], [cross, twice / (2 * rate)]]
+    )
+
+
+def euler_move(rate, steps):
+    """The same for up to four Euler steps in a row."""
+    dt, k = GAP / jnp.maximum(steps, 1), np.arange(4)
+    kept = jnp.where(k < steps, jnp.array([(1 - rate * dt) ** int(i) for i in k]), 0)
+    shocks = jnp.where(k < steps, jnp.array([dt * (np.tri(4, k=-1) @ kept), kept]), 0)
+    return jnp.array([[1, dt * kept.sum()], [0, 1 - rate * dt * kept.sum()]]), dt * shocks @ shocks.T
+
+
+class EveryModel(ssm.models.StochasticVelocity):
+    """The ready model's starts and priors, with each gap crossed at once, so that all rows compile once."""
+
+    def __call__(self, p):
+        steps, drifts, shakes = p["form"]
+        moves = euler_move(drifts * p["rate"], steps), exact_move(p["rate"])
+        matrix, cov = (jnp.where(steps > 0, a, b) for a, b in zip(*moves, strict=True))
+        offset = p["mean"] * (jnp.array([GAP, 1]) - matrix[:, 1])
+        dynamics = ssm.LinearDynamics(matrix, shakes * p["process_variance"] * cov, offset)
+        return ssm.Model(self.initial, dynamics, ssm.LinearObservation([1.0, 0.0], p["noise_variance"]))
+
+    @property
+    def continuous(self):
+        return False
+
+    def parameters(self, data):
+        return super().parameters(data._replace(times=TIMES)) | {"form": ssm.fixed(np.zeros(3))}
+
+    def priors(self, data):
+        return super().priors(data._replace(times=TIMES))
+
+
 def from_ou(rng):
-    """By the paper's closed-form transition (7), at a rate of 1."""
-    decay, mean, states = np.exp(-GAP), TRUTH["mean"], [np.array([6.5, -8.7])]
-    cross = (1 - decay) ** 2 / 2
-    cov = np.array([[GAP + (-3 + 4 * decay - decay**2) / 2, cross], [cross, (1 - decay**2) / 2]])
+    with jax.enable_x64(True):
+        matrix, cov = jax.device_get(jax.jit(exact_move)(TRUTH["rate"]))
+    offset, states = TRUTH["mean"] * ([GAP, 1] - matrix[:, 1]), [np.array([6.5, -8.7])]
     for _ in TIMES:
-        level, excess = states[-1] - [0, mean]
-        centre = [level + mean * GAP + excess * (1 - decay), mean + excess * decay]
-        states.append(rng.multivariate_normal(centre, TRUTH["process_variance"] * cov))
+        states.append(rng.multivariate_normal(matrix @ states[-1] + offset, TRUTH["process_variance"] * cov))
     return np.array(states[1:]), TRUTH["noise_variance"]
 
 
@@ -71,12 +108,12 @@ def replicate(index):
     ys = {name: states[:, 0] + np.sqrt(noise) * rng.normal(size=40) for name, (states, noise) in sets.items()}
     options = {"sampler": ssm.samplers.AdaptiveMetropolis(), "chains": 1, "warmup": 500, "draws": 2500}
     for data, model in TABLE_2:
-        build, params = MODELS[model]
+        build, params = EveryModel(2, "ou"), {"form": ssm.fixed(np.array(MODELS[model], float))}
         with warnings.catch_warnings(action="ignore", category=ssm.SampleWarning):  # the ESS is reported
             posterior = ssm.sample(
-                build, ys[data], params, times=TIMES, key=jax.random.key(index), progress=False, **options
+                build, ys[data], params, key=jax.random.key(index), progress=False, **options
             )
-        errors = [np.median(posterior.params.get(name, np.nan)) - value for name, value in TRUTH.items()]
+        errors = [np.median(posterior.params[name]) - value for name, value in TRUTH.items()]
         states = posterior.states(100).mean - sets[data][0]
         results[data, model] = errors, states, posterior.to_frame()["ess_bulk"].min()
     return results

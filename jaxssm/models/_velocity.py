@@ -160,8 +160,8 @@ class StochasticVelocity(AbstractEquations):
         priors: dict[str, Prior] = {
             "noise_variance": VariancePrior(np.asarray(scales.spread)),
             "process_variance": VariancePrior(np.asarray(5 * scales.top_size / np.sqrt(scales.time))),
-            "rate": BellPrior(1 / scales.time, 1.5, logarithmic=True),
-            "mean": BellPrior(scales.top_mean, 10 * scales.top_size),
+            "rate": BellPrior(np.asarray(1 / scales.time), np.asarray(1.5), logarithmic=True),
+            "mean": BellPrior(np.asarray(scales.top_mean), np.asarray(10 * scales.top_size)),
         }
         if self.family is not None:
             priors |= shared.family_priors(self.family, scales.spread**2)

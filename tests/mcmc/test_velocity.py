@@ -4,6 +4,7 @@ import pytest
 from scipy.interpolate import make_smoothing_spline
 
 import jaxssm as ssm
+from benchmarks.studies import velocity as study
 from jaxssm._inference.setup import set_up
 
 from .cases import KEY, Quadrature, midpoints
@@ -124,3 +125,10 @@ def test_starts_and_priors_follow_the_units():
 def test_bad_settings(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         Velocity(**options)
+
+
+@pytest.mark.parametrize(("steps", "dt"), [(0, None), (4, 0.125)])
+def test_the_study_crosses_a_gap_as_the_ready_model_does(steps, dt):
+    shortcut = study.EveryModel(2, "ou")(VALUES | {"form": (steps, 1, 1)})
+    expected = ssm.log_likelihood(Velocity(2, "ou", dt=dt)(VALUES), Y, times=study.TIMES[: len(Y)])
+    assert ssm.log_likelihood(shortcut, Y) == pytest.approx(expected, rel=1e-9)

@@ -66,7 +66,7 @@ class Posterior:
         self.stats, self.seconds = chains.stats, chains.seconds
         with setup.precision():
             params, self._log_prior = jax.device_get(compiled(_natural, setup.target.space)(chains.x))
-        self.params = {name: np.array(params[name]) for name in setup.target.space.names}
+        self.params: dict[str, Any] = {name: np.array(params[name]) for name in setup.target.space.names}
 
     def __repr__(self) -> str:
         chains, draws, _ = self._x.shape

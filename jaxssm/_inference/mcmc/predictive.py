@@ -51,9 +51,10 @@ def forecast(setup: Setup, xs: np.ndarray, horizon: tuple[Any, ...], key: Any, p
         call = compiled(_forecast, (target, future.data))
     laws, status = for_each_draw(setup, call, xs, key, progress)
     usable = _usable(status)
-    (*of_y, y), (*of_x, x) = (_mixture(*(part[usable] for part in law)) for law in laws)
+    (mean, cov, y), (state_mean, state_cov, x) = (_mixture(*(part[usable] for part in law)) for law in laws)
     status = _gravest(jax.tree.map(lambda column: column[usable], status))
-    result = Forecast(*of_y, Estimate(*of_x, draws=x), status, type(target.method).__name__, draws=y)  # type: ignore[call-arg]
+    of_states = Estimate(state_mean, state_cov, draws=x)
+    result = Forecast(mean, cov, of_states, status, type(target.method).__name__, draws=y)
     return with_labels(result, future.labels, model.state_names)
 
 
@@ -87,7 +88,7 @@ def _some_draws(law: Any, key: PRNGKeyArray) -> Array:
     return law.mean + jnp.moveaxis(jnp.where(unknown, noise * jnp.inf, finite), -1, 0)
 
 
-def _spread(deviations: np.ndarray) -> np.ndarray:
+def _spread(deviations: np.ndarray) -> Any:
     return np.einsum("nti,ntj->tij", deviations, deviations) / len(deviations)
 
 
