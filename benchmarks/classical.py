@@ -65,6 +65,7 @@ def timed(call, *args, **options):
 
 
 def main():
+    pd.set_option("display.max_columns", None, "display.width", 120)
     warnings.simplefilter("ignore")
     rows = []
     for kind, order, model, peer, series in cases():

@@ -101,4 +101,5 @@ def _same_diffuse_part(first: Fit, second: Fit) -> bool:
     # Only a step that a Gaussian filter spends wholly on the start shows that density.
     gaussian = all(hasattr(fit.model.observation, "cov") for fit in (first, second))
     rows = used[0].any(1) & np.isnan(filtered[0].residuals).all(1) & gaussian
-    return bool(np.isclose(*(each.log_likelihood_terms[rows].sum() for each in filtered), rtol=0, atol=1e-3))
+    one, other = (each.log_likelihood_terms[rows].sum() for each in filtered)
+    return bool(abs(one - other) < 1e-3)

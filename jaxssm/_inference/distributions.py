@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxssm import _verbs
 from jaxssm._data import Labels, read_series
@@ -32,7 +33,7 @@ from jaxssm.families import SkewT
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_ROUNDS, _MOST_MOVES = 20, 200
+_MOST_ROUNDS, _MOST_MOVES = 20, 100
 _SETTLED = 0.02  # standard errors, as the root mean square over periods of a round's move
 _NODES = 1024
 
@@ -107,12 +108,13 @@ class DistributionFit:
 
     def forecast(self, steps: int) -> DensityForecast:
         """The next periods' laws: `.density(values)`, `.cdf(values)`, `.quantile(shares)` and `.features`."""
-        noise = None if self.log_likelihood is None else np.zeros((steps, 4, 4))
+        exact = {"mix": np.tile(np.eye(4), (steps, 1, 1)), "variance": np.zeros((steps, 4))}
+        noise = None if self.log_likelihood is None else exact
         return DensityForecast(self.dynamics.forecast(steps, future_inputs=noise))
 
 
 class _Blurred(ReadyModel):
-    """A model of the features, observed with the covariance that `inputs` give."""
+    """A model of the features, observed as `_independent` gives them."""
 
     inner: ReadyModel
 
@@ -121,20 +123,39 @@ class _Blurred(ReadyModel):
         exact = model.observation
         if not (isinstance(exact, LinearObservation) and exact.written_exact):
             raise ValueError("A joint fit needs `dynamics` to give the features linearly and without noise.")
-        return altered(model, observation=LinearObservation(exact.matrix, _given_cov, exact.offset))
+        if callable(exact.matrix) or callable(exact.offset):
+            raise ValueError("A joint fit needs the observation of `dynamics` to have constant coefficients.")
+        matrix, offset = (Partial(_mixed, part) for part in (exact.matrix, exact.offset * np.ones(4)))
+        return altered(model, observation=LinearObservation(matrix, _given_variance, offset))
 
     def for_data(self, data: Observed) -> Self:
         return altered(self, inner=self.inner.for_data(data._replace(inputs=None)))
 
     def parameters(self, data: Observed) -> dict[str, Parameter]:
-        return self.inner.parameters(data._replace(inputs=None))
+        return self.inner.parameters(data._replace(y=_unmixed(data.y, data.inputs), inputs=None))
 
     def entry_names(self, data: Observed) -> dict[str, tuple[str, ...]]:
         return self.inner.entry_names(data._replace(inputs=None))
 
 
-def _given_cov(t: Any, u: Any) -> Any:
-    return u
+def _mixed(coefficient: Any, t: Any, u: Any) -> Any:
+    return jax.numpy.dot(u["mix"], coefficient)
+
+
+def _given_variance(t: Any, u: Any) -> Any:
+    return u["variance"]
+
+
+def _independent(pseudo: np.ndarray, cov: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Observations with independent errors and the same likelihood, made once and not at every evaluation."""
+    root = np.linalg.cholesky(cov)
+    scales = np.diagonal(root, axis1=1, axis2=2)
+    mix = np.tril(np.linalg.inv(root)) * scales[:, :, None]
+    return np.einsum("tij,tj->ti", mix, pseudo), {"mix": mix, "variance": scales**2}
+
+
+def _unmixed(y: Any, inputs: Mapping[str, np.ndarray]) -> np.ndarray:
+    return np.einsum("tij,tj->ti", np.linalg.inv(inputs["mix"]), y)
 
 
 def fit_distributions(
@@ -181,15 +202,16 @@ def _fit_jointly(
     build: _Blurred, values: np.ndarray, labels: Labels, params: Any, shown: bool
 ) -> DistributionFit:
     point = cross_sections.rough_features(values)
-    pseudo, cov, _ = _linearise(point, values)
-    first = set_up(build, _frame(pseudo, labels), params, "float64", inputs=cov)
+    y, inputs = _independent(*_linearise(point, values)[:2])
+    first = set_up(build, _frame(y, labels), params, "float64", inputs=inputs)
     model, declared = first.model(first.target.space.starts()), dict(first.target.space.items())
     point = _find_mode(model, point, values)[0]
     with Progress("Joint fit", "rounds", enabled=shown) as bar, warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         for _ in range(_MOST_ROUNDS):
             pseudo, cov, excess = _linearise(point, values)
-            result = fit(build, _frame(pseudo, labels), declared, inputs=cov, progress=False)
+            y, inputs = _independent(pseudo, cov)
+            result = fit(build, _frame(y, labels), declared, inputs=inputs, progress=False)
             before, (point, found) = point, _find_mode(result.model, point, values)
             settled = found and np.sqrt(np.mean(_in_errors(point - before, cov, values) ** 2)) < _SETTLED
             if settled or result.status.failed:
@@ -228,7 +250,11 @@ def _find_mode(model: Model, point: np.ndarray, values: np.ndarray) -> tuple[np.
     pace, last = np.ones(len(point)), np.zeros_like(point)
     for _ in range(_MOST_MOVES):
         pseudo, cov, _ = _linearise(point, values)
-        move = np.asarray(_verbs.smooth(model, pseudo, inputs=cov).fitted.mean) - point
+        y, inputs = _independent(pseudo, cov)
+        smoothed = _verbs.smooth(model, y, inputs=inputs)
+        if smoothed.status.failed:
+            break
+        move = _unmixed(np.asarray(smoothed.fitted.mean), inputs) - point
         size = _in_errors(move, cov, values)
         if not np.abs(size).max() > _SETTLED / 4:
             return (point + move, True) if np.isfinite(move).all() else (point, False)

@@ -103,7 +103,7 @@ class AbstractCurves(ReadyModel):
                 slope = np.asarray(jax.jit(jax.vmap(jax.jacfwd(one)))(states.mean))
                 curve = lambda x: np.asarray(jax.jit(jnp.vectorize(one, signature="(m)->(n)"))(x))
             mean, draws = curve(states.mean), None if states.draws is None else curve(states.draws)
-        cov = slope @ np.where(np.isinf(states.cov), 0, states.cov) @ np.swapaxes(slope, -1, -2)
+        cov: Any = slope @ np.where(np.isinf(states.cov), 0, states.cov) @ np.swapaxes(slope, -1, -2)
         unknown = ((slope != 0) & np.isinf(states.variance)[:, None]).any(-1)
         cov = np.where(unknown[:, None] & np.eye(len(sites), dtype=bool), np.inf, cov)
         names = tuple(f"{site:g}" for site in sites)

@@ -116,7 +116,7 @@ def hannan_rissanen(y: np.ndarray, ar_mask: np.ndarray, ma_mask: np.ndarray) -> 
     design = np.hstack([lagged(y, p), lagged(shocks, q)])
     mask = np.concatenate([ar_mask, ma_mask]).transpose(1, 0, 2).reshape(k, -1)
     whole = np.isfinite(y).any(1)
-    for lag in np.flatnonzero(ar_mask.any((1, 2))) + 1:
+    for lag in (np.flatnonzero(ar_mask.any((1, 2))) + 1).tolist():
         whole &= np.pad(np.isfinite(y).all(1), (lag, 0))[:length]
     rows = whole if whole.sum() > 3 * mask.sum(1).max() else slice(None)
     coefficients, residuals = regress(y[rows], design[rows], mask)

@@ -107,7 +107,7 @@ class NelsonSiegel(AbstractCurves):
             return super().forecast(fit, sites, steps, future_times=future_times, future_inputs=future_inputs)
         data = fit._setup.observed
         inverted = [0, *(shape == 1 for shape in self._classify(data.y) if shape >= 0)][-1]
-        held = np.full((steps, *np.shape(regime_of(data.inputs))[1:]), int(inverted))
+        held: Any = np.full((steps, *np.shape(regime_of(data.inputs))[1:]), int(inverted))
         held = {"regime": held} if isinstance(data.inputs, Mapping) else held
         states = fit.forecast(steps, future_times=future_times, future_inputs=held).states
         if steps > 1:
@@ -116,7 +116,7 @@ class NelsonSiegel(AbstractCurves):
             states = altered(states, mean=mean, cov=cov, draws=draws)
         return self.at(fit, sites, states)
 
-    def _simulate(self, p: Mapping[str, Any], mean: np.ndarray, cov: np.ndarray, steps: int) -> np.ndarray:
+    def _simulate(self, p: Mapping[str, Any], mean: Any, cov: Any, steps: int) -> np.ndarray:
         """Paths (draws, steps, 3) from this law for the first, each switching on its own noisy curves."""
         rng, basis = np.random.default_rng(0), _loadings(self.sites, p)
         normal = lambda cov: rng.multivariate_normal(np.zeros(len(cov)), cov, FORECAST_DRAWS)

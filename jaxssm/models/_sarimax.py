@@ -101,7 +101,7 @@ class SARIMAX(ReadyModel):
         starts = [blank] if any(name.endswith("ma") for name in blank) else []
         for ar, ma in (("ar", "ma"), ("seasonal_ar", "seasonal_ma")):
             shared = min(len(blank.get(ar, ())), len(blank.get(ma, ())))
-            roots = [[0.9], [-0.9]] * (shared > 0)
+            roots: list[Any] = [[0.9], [-0.9]] * (shared > 0)
             roots += [0.9 * np.exp([1j * angle, -1j * angle]) for angle in (0.5, 1.5, 2.5)] * (shared > 1)
             for root in map(np.array, roots):
                 factor = lambda name, root: np.pad(np.poly(root).real[1:], (0, len(blank[name]) - len(root)))

@@ -116,3 +116,14 @@ def test_mistakes_are_named():
         ssm.fit_distributions(lambda p: p, np.eye(30))
     with pytest.raises(ValueError, match="four signals"):
         FAMILY.log_prob(0.0, np.zeros(3))
+
+
+def test_joint_fit_of_integrated_features_finds_each_large_samples_own_estimate(samples):
+    """Under vast shocks the periods stand alone, and the diffuse start must not be misread."""
+    values = np.array(samples[1])
+    values[[3, 7]] = values[0]
+    vague = {"covariance": ssm.fixed(1e3 * np.eye(4))}
+    model = ssm.models.VARMA(0, integrated=[False, True, False, True], mean=False)
+    joint = ssm.fit_distributions(model, values, vague, joint=True)
+    assert joint.converged
+    np.testing.assert_allclose(joint.features, cross_sections.estimate_each(values)[0], atol=5e-3)
