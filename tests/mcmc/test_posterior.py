@@ -65,7 +65,8 @@ def test_arviz_agrees_on_the_diagnostics(posterior):
     data, frame = posterior.to_arviz(), posterior.to_frame()
     assert data["sample_stats"]["diverging"].shape == (4, 1000)
     for name, row in frame.iterrows():
-        assert float(arviz.rhat(data)[name]) == pytest.approx(row["r_hat"], abs=1e-6)
+        # Folding about the median ties the two middle draws, and rounding then decides their ranks.
+        assert float(arviz.rhat(data)[name]) == pytest.approx(row["r_hat"], abs=1e-4)
         assert float(arviz.ess(data)[name]) == pytest.approx(row["ess_bulk"], rel=0.01)
 
 
