@@ -43,5 +43,6 @@ def with_truncated_roots(fn: Callable[[], Any]) -> Any:
 
 
 def without_negative_variances(cov: Array) -> Array:
-    usable = ~(linalg.diagonal(cov) < 0)
+    small = cov.ndim == 2 and len(cov) <= linalg.UNROLLED  # spare the particles a reduction
+    usable = ~((jnp.array([cov[i, i] for i in range(len(cov))]) if small else linalg.diagonal(cov)) < 0)
     return jnp.where(usable if cov.ndim == 1 else linalg.outer(usable, usable), cov, 0)

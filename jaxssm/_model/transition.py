@@ -31,7 +31,11 @@ class NormalStep(NamedTuple):
     def at(self, z: Array) -> Float[Array, " m"]:
         """The state for the noise `z`, of which any surplus is ignored."""
         z = z[: self.factor.shape[-1]]
-        return self.mean + (self.factor * z if self.factor.ndim == 1 else linalg.matvec(self.factor, z))
+        if self.factor.ndim == 1:
+            return self.mean + self.factor * z
+        if len(z) > linalg.UNROLLED:
+            return self.mean + linalg.matvec(self.factor, z)
+        return sum((self.factor[:, k] * z[k] for k in range(len(z))), self.mean)  # fuses over particles
 
 
 def has_normal_steps(dynamics: AbstractDynamics) -> bool:

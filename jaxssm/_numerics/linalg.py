@@ -132,6 +132,8 @@ def root(cov: Array) -> Float[Array, "n n"]:
     variances = diagonal(cov)
     if cov.ndim == 1:
         return as_matrix(sqrt(variances, variances != 0))
+    if len(cov) <= UNROLLED:
+        return _small_root(cov)
     index = jnp.arange(len(cov))
     rounding = 16 * len(cov) * epsilon(cov) * variances
 
@@ -143,7 +145,21 @@ def root(cov: Array) -> Float[Array, "n n"]:
         column = divide(column, sqrt(pivot, usable), usable & (index >= i))
         return rest - outer(column, column), column
 
-    return lax.scan(eliminate, symmetrise(cov), index, unroll=len(cov) <= UNROLLED)[1].T
+    return lax.scan(eliminate, symmetrise(cov), index)[1].T
+
+
+def _small_root(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """`root` entry by entry. With no reduction in it, it stays one fused pass over many particles."""
+    n = len(cov)
+    entries = [[jnp.zeros((), cov.dtype)] * n for _ in range(n)]
+    rest = lambda i, j: 0.5 * (cov[i, j] + cov[j, i]) - sum(entries[i][k] * entries[j][k] for k in range(j))
+    for j in range(n):
+        pivot = rest(j, j)
+        usable = ~(pivot <= 16 * n * epsilon(cov) * cov[j, j])
+        entries[j][j] = sqrt(pivot, usable)
+        for i in range(j + 1, n):
+            entries[i][j] = divide(rest(i, j), entries[j][j], usable)
+    return jnp.array(entries)
 
 
 def colour(cov: Array, noise: Float[Array, "n k"]) -> Float[Array, "n k"]:

@@ -131,4 +131,4 @@ def test_bad_settings(options, message):
 def test_the_study_crosses_a_gap_as_the_ready_model_does(steps, dt):
     shortcut = study.EveryModel(2, "ou")(VALUES | {"form": (steps, 1, 1)})
     expected = ssm.log_likelihood(Velocity(2, "ou", dt=dt)(VALUES), Y, times=study.TIMES[: len(Y)])
-    assert ssm.log_likelihood(shortcut, Y) == pytest.approx(expected, rel=1e-9)
+    np.testing.assert_allclose(ssm.log_likelihood(shortcut, Y), expected, rtol=1e-9)
