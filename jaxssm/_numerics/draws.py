@@ -41,8 +41,9 @@ def _jumps(jaxpr: core.Jaxpr, random: set) -> bool:
             inner = [v for i, v in enumerate(body.invars) if name != "jit" or hit[i]]
             if _jumps(body, set(inner)):
                 return True
-        from_real = any(_is_real(v) for v, is_random in zip(eqn.invars, hit, strict=True) if is_random)
-        if not bodies and from_real and (name in _ROUNDINGS or not all(map(_is_real, eqn.outvars))):
+        # Of the samplers that JAX makes primitives, only the gamma has a derivative.
+        stepped = name in _ROUNDINGS or (name.startswith("random_") and name != "random_gamma")
+        if not bodies and any(map(_is_real, eqn.invars)) and (stepped or not all(map(_is_real, eqn.outvars))):
             return True
     return False
 

@@ -70,6 +70,7 @@ def test_jumps_are_told_from_smooth_draws():
     for draw in (
         lambda key: random.poisson(key, 3.0),
         lambda key: random.binomial(key, 9, 0.3),
+        lambda key: random.bernoulli(key, 0.3),
         lambda key: random.categorical(key, jnp.zeros(3)),
         lambda key: jnp.round(random.normal(key)),
     ):
@@ -100,12 +101,16 @@ def test_binomial_draws_have_the_right_law():
 
 
 def test_the_boarding_school_likelihood(shared_data):
-    """The reference is -74.1, and a run of 50,000 particles varies by about 0.5."""
+    """The reference is -74.1, and a run of 50,000 particles varies by about 0.5.
+
+    A rare lucky particle gives the estimate a long upper tail. So that side has Markov's bound: an unbiased
+    estimate exceeds twenty times the truth in at most one run of twenty.
+    """
     data = pd.read_csv(shared_data / "flu_school_pomp.csv")
     params = {"infection": 0.00439902, "onset": 1.696493, "recovery": 512 / 1540, "reporting": 0.898563}
     how = {"times": data["day"], "t0": 0, "method": ssm.Particle(50_000), "key": KEY}
     total = ssm.log_likelihood(ssm.models.Influenza()(params), data["in_bed"], **how)
-    assert abs(total + 74.1) < 3 * 0.5
+    assert -3 * 0.5 < total + 74.1 < np.log(20)
 
 
 def test_simulated_parts_simulate():
