@@ -361,13 +361,15 @@ class SkewT(AbstractFamily):
     def draw(self, key: PRNGKeyArray, signal: Array) -> Array:
         (mode, log_scale, skew, t), (side_key, size_key) = self._parts(signal), jax.random.split(key)
         side = jnp.where(jax.random.bernoulli(side_key, jax.nn.sigmoid(2 * skew)), 1, -1)
-        return mode + side * jnp.exp(log_scale + side * skew) * jnp.abs(t.draw(size_key, jnp.zeros_like(mode)))
+        size = jnp.abs(t.draw(size_key, jnp.zeros_like(mode)))
+        return mode + side * jnp.exp(log_scale + side * skew) * size
 
     def moments(self, signal: Array) -> tuple[Array, Array]:
         """The mean, or the mode where df <= 1 leaves none; and the variance, infinite unless df > 2."""
         mode, log_scale, skew, t = self._parts(signal)
         zero = jnp.zeros_like(mode)
-        size = jnp.where(t.df > 1, 2 * t.df / jnp.where(t.df > 1, t.df - 1, 1), 0) * jnp.exp(t.log_prob(zero, zero))
+        ratio = jnp.where(t.df > 1, 2 * t.df / jnp.where(t.df > 1, t.df - 1, 1), 0)
+        size = ratio * jnp.exp(t.log_prob(zero, zero))  # the mean of |t|
         shift, square = 2 * jnp.sinh(skew) * size, (2 * jnp.cosh(2 * skew) - 1) * t.moments(zero)[1]
         return mode + jnp.exp(log_scale) * shift, jnp.exp(2 * log_scale) * (square - shift**2)
 
