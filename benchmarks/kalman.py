@@ -1,7 +1,10 @@
 """The Kalman likelihood, gradient and smoother beside statsmodels and dynamax, on simulated data.
 
-Run as `python -m benchmarks.kalman`.
+Run as `python -m benchmarks.kalman`. With `--synchronous`, JAX runs each call on the calling thread, and only
+the smallest model is timed: waking another thread can take as long as its whole gradient.
 """
+
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +14,10 @@ from statsmodels.tsa.statespace import kalman_smoother, mlemodel, structural
 
 import jaxssm as ssm
 
-from .timing import assert_same, compare, print_header
+from .timing import assert_same, compare, median_seconds, print_header
 
+SYNCHRONOUS = "--synchronous" in sys.argv
+jax.config.update("jax_cpu_enable_async_dispatch", not SYNCHRONOUS)
 jax.config.update("jax_enable_x64", True)
 
 STEPS = 1000
@@ -82,7 +87,6 @@ class NelsonSiegel(mlemodel.MLEModel):
     def __init__(self, y):
         super().__init__(y, k_states=3, initialization="stationary")
         self["selection"] = np.eye(3)
-        self.ssm.filter_univariate = True  # faster here than its default or its collapsed filter
 
     def update(self, params, **kwargs):
         transition, offset, cov, design, noise = nelson_siegel_matrices(super().update(params, **kwargs), np)
@@ -104,6 +108,12 @@ def nelson_siegel_row():
     ours = jax.jit(jax.value_and_grad(lambda v, y: ssm.log_likelihood(build(v), y)))
     peer = NelsonSiegel(np.asarray(y))
     statsmodels = lambda: (peer.loglike(params), peer.score(params))
+
+    def seconds_with(univariate):
+        peer.ssm.filter_univariate = univariate
+        return median_seconds(statsmodels, budget=0.3)[0]
+
+    peer.ssm.filter_univariate = min((False, True), key=seconds_with)
     assert_same(ours(v, y), statsmodels(), 1e-6)
     compare(
         "Nelson-Siegel, 348 x 17: value and gradient", lambda: ours(v, y), {"statsmodels": (statsmodels, 30)}
@@ -113,5 +123,6 @@ def nelson_siegel_row():
 if __name__ == "__main__":
     print_header()
     structural_rows("local linear trend", 2, (20, 50))
-    structural_rows("trend and seasonal, 13 states", 13, (8, 12))
-    nelson_siegel_row()
+    if not SYNCHRONOUS:
+        structural_rows("trend and seasonal, 13 states", 13, (8, 12))
+        nelson_siegel_row()

@@ -40,7 +40,8 @@ class Estimates(NamedTuple):
 def _read(y: Any, inputs: Any) -> tuple[Observed, np.ndarray, _regression.Glm]:
     with jax.enable_x64(True):
         y, steps, labels = read_series(y, inputs=inputs, continuous=False)
-    data = Observed(*jax.device_get((y, steps.times, steps.inputs)), labels.columns, labels.input_columns)
+    y, times, inputs = jax.device_get((y, steps.times, steps.inputs))
+    data = Observed(y, times, inputs, labels.columns, labels.input_columns)
     table = _regression.design(data, "This estimator")
     seen = table[~np.isnan(data.y[:, 0])]
     sizes = np.linalg.norm(seen, axis=0)
@@ -164,7 +165,7 @@ def monte_carlo_em(y: Any, inputs: Any, *, key: Any, draws: int = 500, iteration
     }
     for iteration in range(check_count(iterations, "iterations", 1)):
         with jax.enable_x64(True):
-            options = {"inputs": table, "method": method, "key": jax.random.fold_in(key, iteration)}
+            options: Any = {"inputs": table, "method": method, "key": jax.random.fold_in(key, iteration)}
             paths = np.asarray(_verbs.sample_states(build(params), data.y, draws, **options))[..., 0]
         if not np.isfinite(paths).all():
             raise ValueError(f"The E step failed at iteration {iteration}, with the parameters {params}.")

@@ -13,3 +13,10 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the real data sets are not beside this checkout")
     return folder
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _forget_compiled_code():
+    """Thousands of compiled functions would exhaust the memory maps of one process."""
+    yield
+    jax.clear_caches()

@@ -87,7 +87,8 @@ class _Side:
 
     def __init__(self, entry: int, sign: int, step: float, farthest: float, peak: _Probe, cutoff: float):
         self.entry, self.sign, self.step, self.farthest, self.cutoff = entry, sign, step, farthest, cutoff
-        self.inside, self.outside, self.distance, self.rounds = peak, None, cutoff * step, 0
+        self.inside, self.distance, self.rounds = peak, cutoff * step, 0
+        self.outside: _Probe | None = None
         self.end: float | None = None
 
     def observe(self, probe: _Probe) -> None:

@@ -36,7 +36,9 @@ class _GarchRecursion(eqx.Module):
         return jnp.concatenate([jnp.log(queue[:1]), effect(self.regression, t, u)[None], queue])
 
     def start(self, t: Array, u: Any) -> tuple[Array, Array]:
-        pending = linalg.matvec(np.triu(np.ones((len(self.alpha),) * 2)), jnp.asarray(self.alpha + self.beta))
+        pending = linalg.matvec(
+            jnp.triu(jnp.ones((len(self.alpha),) * 2)), jnp.asarray(self.alpha + self.beta)
+        )
         if self.presample is not None:
             return self._state(pending * self.presample, t, u), jnp.int32(0)
         x = self._state(pending * self.intercept / (1 - pending[0]), t, u)

@@ -71,7 +71,7 @@ def design(data: Observed, name: str) -> np.ndarray:
     if not isinstance(table, np.ndarray) or table.ndim > 2:
         came = f"shape {table.shape}" if hasattr(table, "shape") else type(table).__name__
         raise ValueError(
-            f'{name} takes its regressors as one array or data frame, (T,) or (T, k): `inputs`, or '
+            f"{name} takes its regressors as one array or data frame, (T,) or (T, k): `inputs`, or "
             f'the entry "regressors" of a dict; got {came}.'
         )
     return table.reshape(len(data.y), -1).astype(float)

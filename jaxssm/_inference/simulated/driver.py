@@ -72,11 +72,12 @@ def gradient_kind(setup: Setup) -> str:
 
 def suited_to(kind: str) -> list[AbstractStrategy]:
     """The strategy for a kind of gradient, and the one to try if that fails."""
-    return {
+    suited: dict[str, list[AbstractStrategy]] = {
         "smooth": [CommonRandomNumbers(), ScoreAscent()],
         "score": [ScoreAscent(), IF2()],
         "none": [IF2()],
-    }[kind]
+    }
+    return suited[kind]
 
 
 def run(

@@ -100,7 +100,7 @@ class GridSearch(AbstractStrategy):
         if not isinstance(parameter, Real | Positive | Interval):
             raise ValueError(f"GridSearch needs {name!r} to be real, positive, an interval or fixed.")
         own = (parameter.low, parameter.high) if isinstance(parameter, Interval) else None
-        given = self.box.get(name, own)
+        given: Any = self.box.get(name, own)
         try:
             low, high = (np.broadcast_to(np.asarray(end, float), parameter.start.shape) for end in given)
         except (TypeError, ValueError):

@@ -104,8 +104,8 @@ def _one_pass(target: Target, swarm: Array, spreads: Array, index: Array) -> tup
         with_params = lambda params: target.build({**params, **constants})
         build = lambda x: with_params(space.constrain(x)[0])
         # The data say nothing more about the start once it is drawn, so later steps would only blur it.
-        moving = _beyond_the_start(with_params, space.constrain(swarm[0])[0], data)
-        moving = np.repeat([name in moving for name in space.names], [p.size for p in space.parameters])
+        used = _beyond_the_start(with_params, space.constrain(swarm[0])[0], data)
+        moving = np.repeat([name in used for name in space.names], [p.size for p in space.parameters])
         swarm += jnp.where(moving, per_row, per_series) * normals(shake_key, swarm.shape, dtype)
 
         def perturb(key: Array, swarm: Array, step: Array) -> Array:
