@@ -102,15 +102,16 @@ def is_covariance(cov: Array) -> Bool[Array, ""]:
 
 
 def decorrelate(
-    cov: Float[Array, "n n"], rows: Float[Array, "n k"], known: Bool[Array, " n"]
+    cov: Float[Array, "n n"], rows: Float[Array, "n k"], known: Bool[Array, " n"], loadings: int = 0
 ) -> tuple[Float[Array, "n n"], Float[Array, "n k"]]:
     """From each variable subtract its regression on the known ones before it, or on all if it is unknown.
 
     With `W` that change of variables, this returns `W cov W'` and `W rows`. The known variables end up
-    independent of all others, and `W` has determinant one. `cov` may be singular.
+    independent of all others, and `W` has determinant one. `cov` may be singular. In the first `loadings`
+    columns of `rows`, what cancels becomes an exact zero.
     """
     n = len(cov)
-    index = jnp.arange(n)
+    index, cleaned = jnp.arange(n), np.arange(rows.shape[1]) < loadings
     rounding = 16 * n * epsilon(cov) * jnp.abs(diagonal(cov))
 
     def eliminate(carry: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], None]:
@@ -119,8 +120,10 @@ def decorrelate(
         column = vecmat(here, cov)
         pivot = dot(here, column)
         slope = divide(column, pivot, (here & known & (pivot > rounding)).any() & ~here)
-        cov = cov - outer(slope, column) - outer(column - pivot * slope, slope)
-        return (cov, rows - outer(slope, vecmat(here, rows))), None
+        reduced = cov - outer(slope, column) - outer(column - pivot * slope, slope)
+        reduced = drop_residue(reduced, jnp.abs(cov) * ~identity_mask(n))
+        changed = drop_residue(rows - outer(slope, vecmat(here, rows)), jnp.abs(rows) * cleaned)
+        return (reduced, changed), None
 
     (cov, rows), _ = lax.scan(eliminate, (symmetrise(cov), rows), index, unroll=n <= UNROLLED)
     residue = identity_mask(n) & (jnp.abs(cov) <= rounding)

@@ -124,3 +124,17 @@ def test_time_variation_is_not_guessed_from_shapes(steps):
     assert_allclose(result.log_likelihood, dense.log_likelihood(a, y, True), **EXACT)
     for ours, expected in zip((result.mean, result.cov), dense.smooth(a, y, True), strict=True):
         assert_allclose(ours, expected, **EXACT)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_correlated_noise_with_zeros_in_the_loadings(seed):
+    """Decorrelating must leave no rounding where a loading is zero: it would pass for a diffuse observation."""
+    rng = np.random.default_rng(seed)
+    scales, lags = rng.uniform(0.5, 2, 4), np.abs(np.subtract.outer(range(4), range(4)))
+    a = dense.random_arrays(rng, 3, 4, 4)
+    noise = a.noise_cov if seed % 2 else 0.7**lags * np.outer(scales, scales)
+    a.design[0], a.noise_cov[:] = np.eye(4), noise
+    y, flat = rng.normal(size=(3, 4)), [False, False, True, True]
+    result = ssm.smooth(a.model(flat), y, inputs=a.inputs)
+    assert_allclose(result.log_likelihood, dense.log_likelihood(a, y, flat), **EXACT)
+    assert_allclose(result.mean, dense.smooth(a, y, flat)[0], **EXACT)

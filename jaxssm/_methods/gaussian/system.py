@@ -52,6 +52,5 @@ def decorrelate(target: Array, matrix: Array, cov: Array, observed: Array) -> tu
     The new cells have independent noises and the same likelihood. `target` may have several columns.
     """
     m = matrix.shape[1]
-    cov, both = linalg.decorrelate(cov, jnp.column_stack([matrix, target]), observed)
-    loading = linalg.drop_residue(both[:, :m], jnp.abs(matrix))
-    return both[:, m:].reshape(target.shape), loading, linalg.diagonal(cov)
+    cov, both = linalg.decorrelate(cov, jnp.column_stack([matrix, target]), observed, loadings=m)
+    return both[:, m:].reshape(target.shape), both[:, :m], linalg.diagonal(cov)
