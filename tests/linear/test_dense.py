@@ -133,7 +133,7 @@ def test_correlated_noise_with_zeros_in_the_loadings(seed):
     scales, lags = rng.uniform(0.5, 2, 4), np.abs(np.subtract.outer(range(4), range(4)))
     a = dense.random_arrays(rng, 3, 4, 4)
     noise = a.noise_cov if seed % 2 else 0.7**lags * np.outer(scales, scales)
-    a.design[0], a.noise_cov[:] = np.eye(4), noise
+    a.design[:], a.noise_cov[:] = np.eye(4), noise
     y, flat = rng.normal(size=(3, 4)), [False, False, True, True]
     result = ssm.smooth(a.model(flat), y, inputs=a.inputs)
     assert_allclose(result.log_likelihood, dense.log_likelihood(a, y, flat), **EXACT)
