@@ -9,7 +9,6 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
 from statsmodels.tsa.statespace import kalman_smoother, mlemodel, structural
 
 import jaxssm as ssm
@@ -35,6 +34,9 @@ def trend_matrices(m):
 
 def structural_rows(work, m, targets):
     """jaxssm and statsmodels start exactly diffuse. dynamax cannot, and is checked on a proper start."""
+    # Imported late, since it starts JAX's backend, which fixes the way of dispatch.
+    from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
+
     transition, design = trend_matrices(m)
     variances = np.array([1.0, 0.5, 0.01, 0.1][: 3 if m == 2 else 4])
     state_variances = lambda v: jnp.pad(v[1:], (0, m + 1 - len(v)))
@@ -69,7 +71,9 @@ def structural_rows(work, m, targets):
     smooth = lambda: peer.ssm.smooth(smoother_output=wanted)
     result, expected = ssm.smooth(model, y), smooth()
     assert_same((result.mean, result.cov), (expected.smoothed_state.T, expected.smoothed_state_cov.T), 1e-6)
-    compare(f"{work}: smoother", lambda: ssm.smooth(model, y), {"statsmodels": (smooth, 2)})
+    jitted = jax.jit(lambda v, y: ssm.smooth(build(v, diffuse), y))
+    compare(f"{work}: smoother", lambda: jitted(v, y), {"statsmodels": (smooth, 2)})
+    compare(f"{work}: smoother, outside jit", lambda: ssm.smooth(model, y), {"statsmodels": (smooth, 2)})
 
 
 def nelson_siegel_matrices(v, xp):
