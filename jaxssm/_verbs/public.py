@@ -47,7 +47,7 @@ def log_likelihood(
 
     >>> model = ssm.Model(ssm.Diffuse(0.0), ssm.LinearDynamics(1.0, 0.5), ssm.LinearObservation(1.0, 2.0))
     >>> round(float(ssm.log_likelihood(model, [1.0, 2.0, 4.0])), 3)
-    -5.08
+    -5.089
     """
     problem = prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key)
     return compiled.run(compiled.evaluate, problem.method, model, problem.data)[0]
