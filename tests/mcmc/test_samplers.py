@@ -127,7 +127,7 @@ def test_a_key_fixes_the_draws_however_the_work_is_cut(monkeypatch):
 
 
 def test_new_data_and_lengths_compile_nothing(caplog):
-    cases.nuts_posterior()
+    cases.nuts_posterior.__wrapped__()  # a remembered posterior may have outlived its compiled code
     with jax.log_compiles():
         ssm.sample(autoregression, -2 * Y, PARAMS, key=KEY, warmup=500, sampler=samplers.NUTS(0.9))
     assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
