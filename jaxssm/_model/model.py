@@ -72,14 +72,3 @@ def state_size(model: Model, steps: Steps) -> int:
         listed = "; ".join(f"{name} implies {size}" for name, size in sizes.items())
         raise ValueError(f"The model's parts must agree on the number of states, but {listed}.")
     return next(iter(sizes.values()), 1)
-
-
-def observation_size(model: Model, steps: Steps) -> int:
-    """The number of series that the model observes."""
-    m = state_size(model, steps)
-
-    def observe_once() -> Any:
-        key, (t, u) = jax.random.key(0), first_step(steps)
-        return model.observation.draw(key, model.initial.draw(key, model.dynamics, m, t, u), t, u)
-
-    return jax.eval_shape(observe_once).shape[0]
