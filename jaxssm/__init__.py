@@ -4,7 +4,7 @@ A `Model` says how the data arise, a method such as `Kalman()` says how to compu
 (`filter`, `smooth`, `forecast`, `fit`, ...) work on any pair.
 """
 
-from . import datasets, estimators, families, models, optimizers, plot, proposals, samplers
+from . import datasets, estimators, families, models, optimizers, plot, proposals, results, samplers
 from ._inference.comparison import compare
 from ._inference.declare import covariance, fixed, interval, positive, real, stationary_ar
 from ._inference.distributions import fit_distributions
@@ -15,6 +15,7 @@ from ._inference.objective import objective
 from ._inference.panel import Panel
 from ._inference.result import Fit, FitWarning
 from ._inference.validation import cross_validate
+from ._methods.base import AbstractMethod
 from ._methods.feedback import Feedback
 from ._methods.gaussian.approximate import EKF, UKF
 from ._methods.gaussian.kalman import Kalman
@@ -39,6 +40,7 @@ __all__ = [
     "EKF",
     "SDE",
     "UKF",
+    "AbstractMethod",
     "BSpline",
     "DensityObservation",
     "Diffuse",
@@ -85,6 +87,7 @@ __all__ = [
     "positive",
     "proposals",
     "real",
+    "results",
     "sample",
     "sample_states",
     "samplers",

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from ._data import Labels
 from ._numerics.modules import altered
 from ._numerics.status import Status
+from ._objects import Storable, brief, call_text, shape_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,9 +24,22 @@ def _arrays_like(array: Any) -> Any:
     return np if isinstance(array, np.ndarray) else jnp
 
 
-class AbstractResult(eqx.Module):
-    _labels: Labels | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
-    _state_names: tuple | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
+def _outline(value: Any) -> str:
+    return shape_text(value) if hasattr(value, "dtype") else brief(value)
+
+
+class AbstractResult(Storable, eqx.Module):
+    _labels: Labels | None = eqx.field(static=True, default=None, kw_only=True)
+    _state_names: tuple | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __repr__(self) -> str:
+        fields = vars(self)
+        names = ("mean",) if "mean" in fields else ("states", "observations")
+        shown = {name: _outline(fields[name]) for name in names}
+        shown |= {
+            name: brief(fields[name]) for name in ("log_likelihood", "status", "method") if name in fields
+        }
+        return call_text(type(self).__name__, shown)
 
     def _columns(self, width: int, of_states: bool) -> list:
         if of_states:
@@ -56,8 +70,8 @@ class AbstractEstimate(AbstractResult):
     """
 
     mean: Float[Array, "T d"]
-    draws: Float[Array, "n T d"] | None = eqx.field(default=None, kw_only=True, repr=False)
-    _of_states: bool = eqx.field(static=True, default=True, kw_only=True, repr=False)
+    draws: Float[Array, "n T d"] | None = eqx.field(default=None, kw_only=True)
+    _of_states: bool = eqx.field(static=True, default=True, kw_only=True)
 
     @property
     def std(self) -> Float[Array, "T d"]:
@@ -89,7 +103,7 @@ class Marginals(AbstractEstimate):
     """The `mean` and `variance`, each (T, p), of each series on its own."""
 
     variance: Float[Array, "T p"]
-    _of_states: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
+    _of_states: bool = eqx.field(static=True, default=False, kw_only=True)
 
 
 class AbstractJointEstimate(AbstractEstimate):
@@ -122,10 +136,10 @@ class Filtered(AbstractJointEstimate):
     log_likelihood_terms: Float[Array, " T"]
     predicted: Marginals
     residuals: Float[Array, "T p"]
-    diffuse_steps: Int[Array, ""]
+    diffuse_steps: Int[Array, ""] = eqx.field(default_factory=lambda: jnp.int32(0))
     info: dict[str, Any] = eqx.field(default_factory=dict)
     method: str = eqx.field(static=True, default="")
-    _onward: Any = eqx.field(default=None, kw_only=True, repr=False)
+    _onward: Any = eqx.field(default=None, kw_only=True)
 
     def update(self, y: Any, *, times: Any = None, inputs: Any = None) -> "Filtered":
         """Carry on with new observations, at a cost that does not depend on the earlier ones.
@@ -167,21 +181,22 @@ class Forecast(AbstractJointEstimate):
     states: Estimate
     status: Status
     method: str = eqx.field(static=True, default="")
-    _of_states: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
+    _of_states: bool = eqx.field(static=True, default=False, kw_only=True)
 
 
 class Disturbances(AbstractResult):
-    """The noise given all the data: that of the move into each step (`state`), and that of the `observation`."""
+    """The noise given all the data: that of the move into each step (`states`), and of the `observations`."""
 
-    state: Estimate
-    observation: Estimate
+    states: Estimate
+    observations: Estimate
     status: Status
+    method: str = eqx.field(static=True, default="")
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
         """The two frames side by side."""
         import pandas as pd
 
-        return pd.concat([self.state.to_frame(level), self.observation.to_frame(level)], axis=1)
+        return pd.concat([self.states.to_frame(level), self.observations.to_frame(level)], axis=1)
 
 
 class Simulation(AbstractResult):

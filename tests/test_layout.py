@@ -8,12 +8,13 @@ import jaxssm
 
 ROOT = Path(jaxssm.__file__).parent
 LAYERS = (
-    {"_extras", "_numerics"},
+    {"_extras", "_objects"},
+    {"_numerics"},
     {"_data"},
     {"_model", "families", "_results"},
     {"_methods", "proposals"},
     {"_verbs"},
-    {"_inference", "optimizers", "samplers"},
+    {"_inference", "optimizers", "results", "samplers"},
     {"models", "datasets", "plot", "estimators"},
     {"__init__", "__main__"},
 )

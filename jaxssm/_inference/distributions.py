@@ -27,6 +27,7 @@ from jaxssm._inference.setup import set_up
 from jaxssm._model.linear import LinearObservation
 from jaxssm._model.model import Model
 from jaxssm._numerics.modules import altered
+from jaxssm._objects import Storable, brief, call_text
 from jaxssm._results import Forecast
 from jaxssm.families import SkewT
 
@@ -38,7 +39,7 @@ _SETTLED = 0.02  # standard errors, as the root mean square over periods of a ro
 _NODES = 1024
 
 
-class DensityForecast:
+class DensityForecast(Storable):
     """The law of one future value at each step: skew-t, averaged over the forecast of its `features`."""
 
     def __init__(self, features: Forecast):
@@ -48,6 +49,9 @@ class DensityForecast:
         self.features = features
         scores = ndtri(qmc.Sobol(4, rng=0).random(_NODES))
         self._nodes = features.mean[:, None] + scores @ np.linalg.cholesky(features.cov).swapaxes(1, 2)
+
+    def __repr__(self) -> str:
+        return f"DensityForecast({len(self._nodes)} steps)"
 
     def _table(self, values: np.ndarray, columns: np.ndarray) -> "pd.DataFrame":
         return self.features._frame(values, columns.tolist())
@@ -85,7 +89,7 @@ _mean_density = jax.jit(lambda values, nodes: jax.numpy.exp(SkewT().log_prob(val
 _mean_cdf = jax.jit(lambda values, nodes: SkewT().cdf(values[:, None], nodes).mean(1))
 
 
-class DistributionFit:
+class DistributionFit(Storable):
     """The result of `fit_distributions`.
 
     Attributes:
@@ -100,7 +104,7 @@ class DistributionFit:
         self.params, self.converged = dynamics.params, settled and dynamics.converged
 
     def __repr__(self) -> str:
-        return f"DistributionFit(params={self.params}, converged={self.converged})"
+        return call_text("DistributionFit", {"params": brief(self.params), "converged": str(self.converged)})
 
     @property
     def std_errors(self) -> dict[str, Any]:
@@ -121,7 +125,7 @@ class _Blurred(ReadyModel):
     def __call__(self, params: Mapping[str, Any]) -> Model:
         model = self.inner(params)
         exact = model.observation
-        if not (isinstance(exact, LinearObservation) and exact.written_exact):
+        if not (isinstance(exact, LinearObservation) and exact._written_exact):
             raise ValueError("A joint fit needs `dynamics` to give the features linearly and without noise.")
         if callable(exact.matrix) or callable(exact.offset):
             raise ValueError("A joint fit needs the observation of `dynamics` to have constant coefficients.")

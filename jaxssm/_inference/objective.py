@@ -1,8 +1,9 @@
 """The log density on an unconstrained vector, for optimisers and samplers that the user drives."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -11,16 +12,29 @@ from jaxssm._inference.panel import PanelData
 from jaxssm._inference.setup import set_up
 from jaxssm._inference.target import Build, Target, compiled
 from jaxssm._model.model import Model
+from jaxssm._objects import Storable, brief
 
 
-class Objective:
+class Objective(Storable):
     """A log density of a vector (d,), usable under `jit`, `vmap`, `grad` and `hessian`. See `objective`."""
 
     def __init__(self, target: Target, jacobian: bool):
-        self._target = target
-        self._log_density = compiled(_with_jacobian if jacobian else _without_jacobian, target)
+        self._target, self._jacobian = target, jacobian
+        self._log_density: Callable[[Array], Array] | None = self._compile()
+
+    def __repr__(self) -> str:
+        return f"Objective({self._target.space.size} coordinates for {brief(self._target.space.names)})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_target": self._target, "_jacobian": self._jacobian, "_log_density": None}
+
+    def _compile(self) -> Callable[[Array], Array]:
+        # Its arrays must be concrete even if the first call after unpickling is being traced.
+        with jax.ensure_compile_time_eval():
+            return compiled(_with_jacobian if self._jacobian else _without_jacobian, self._target)
 
     def __call__(self, x: Float[ArrayLike, " d"]) -> Float[Array, ""]:
+        self._log_density = self._log_density or self._compile()
         return self._log_density(self._checked(x))
 
     @property

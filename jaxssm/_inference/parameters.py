@@ -10,21 +10,28 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxssm._objects import Described, brief, call_text
+
 Prior = Callable[[Array], ArrayLike] | Any
 Bounds = tuple[np.ndarray, np.ndarray]
 
 
-class Parameter(eqx.Module):
+class Parameter(Described):
     """A declared parameter. `start` is on the natural scale, and gives the shape."""
 
     start: np.ndarray
     prior: Prior | None
+
+    def __repr__(self) -> str:
+        given = {name: value for name, value in vars(self).items() if value is not None and name != "start"}
+        arguments = {name: brief(given[name]) for name in sorted(given, key=("low", "high", "prior").index)}
+        name = "stationary_ar" if isinstance(self, StationaryAR) else type(self).__name__.lower()
+        return call_text(name, {"": brief(self.start)} | arguments)
 
     @property
     def size(self) -> int:

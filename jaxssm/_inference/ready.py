@@ -4,11 +4,11 @@ import abc
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import numpy as np
 
 from jaxssm._inference.parameters import Parameter, Prior
 from jaxssm._model.model import Model
+from jaxssm._objects import Described
 
 
 class Observed(NamedTuple):
@@ -21,7 +21,7 @@ class Observed(NamedTuple):
     input_columns: tuple | None  # where the inputs came as one data frame or named series
 
 
-class ReadyModel(eqx.Module):
+class ReadyModel(Described):
     """A function from parameters to a `Model` that also proposes their declarations.
 
     Subclass it with `__call__` and `parameters`; the other hooks are optional. Each hook gets `data`, with

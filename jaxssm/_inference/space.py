@@ -11,14 +11,18 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxssm._inference.declare import as_numbers, checked, restarted
 from jaxssm._inference.parameters import Fixed, Parameter, Prior, Real
+from jaxssm._objects import Storable, brief
 
 
-class Space(eqx.Module):
+class Space(Storable, eqx.Module):
     """Named declarations, in the order in which they were given."""
 
     names: tuple[str, ...] = eqx.field(static=True)
     parameters: tuple[Parameter, ...]
     entry_names: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True, default=())
+
+    def __repr__(self) -> str:
+        return brief(dict(self.items()))
 
     @classmethod
     def of(cls, params: Mapping[str, Any] | None, proposed: Mapping[str, Parameter] | None = None) -> "Space":

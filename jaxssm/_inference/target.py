@@ -14,6 +14,7 @@ from jaxssm._inference.panel import summed
 from jaxssm._inference.space import Space
 from jaxssm._model.model import Model
 from jaxssm._numerics.status import Status
+from jaxssm._objects import Storable
 
 Build = Callable[[dict[str, Any]], Model]
 
@@ -28,7 +29,7 @@ class Terms(NamedTuple):
     status: Status
 
 
-class Target(eqx.Module):
+class Target(Storable, eqx.Module):
     """A model family, its parameters and its data. Replace `data` or `space` to get a target of one shape."""
 
     build: Build

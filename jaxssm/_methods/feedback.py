@@ -49,7 +49,7 @@ def _run(model: Model, data: Data, carry: Progress | None) -> tuple[Array, Array
     carry = _begin(model, data) if carry is None else carry
 
     def step(last: Last, row: Any) -> tuple[Last, Array]:
-        x = dynamics.expected(last, *row[1:])
+        x = dynamics._expected(last, *row[1:])
         return seen(observation, x, *row), x
 
     rows, first = (data.y, steps.times, steps.inputs), first_state(dynamics, carry.last, steps)
@@ -115,7 +115,7 @@ class Feedback(AbstractMethod):
 
     def check_data(self, model: Model, data: Data) -> None:
         if isinstance(model.observation, FamilyObservation):
-            model.observation.check_data(data.y, data.steps)
+            model.observation._check_data(data.y, data.steps)
 
     def log_likelihood(self, model: Model, data: Data) -> tuple[Array, Status]:
         end = _run(model, data, None)[2]

@@ -70,7 +70,7 @@ class RobustKalman(AbstractGaussianMethod):
         self.above, self.below = _read_positive(above, "above"), _read_positive(below, "below")
 
     def obstacle(self, model: Model) -> str | None:
-        if isinstance(model.observation, LinearObservation) and model.observation.written_exact:
+        if isinstance(model.observation, LinearObservation) and model.observation._written_exact:
             return "it weighs the observation noise, and this model observes without any"
         return Kalman().obstacle(model)
 

@@ -10,6 +10,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._objects import Described
+
 
 class Affine(NamedTuple):
     """x -> matrix x + offset + N(0, cov). A vector `cov` is a diagonal."""
@@ -28,7 +30,7 @@ class GaussianStart(NamedTuple):
     code: Array
 
 
-class AbstractPart(eqx.Module):
+class AbstractPart(Described):
     def state_sizes(self, t: Array, u: Any) -> dict[str, int]:
         """The number of states that each coefficient implies, by the name of the coefficient."""
         return {}
@@ -41,23 +43,47 @@ class AbstractDynamics(AbstractPart):
         return False
 
     @property
-    def largest_step(self) -> float | None:
+    def _largest_step(self) -> float | None:
         """The longest piece into which gaps must be cut, or None where a gap is crossed at once."""
         return None
 
     @property
-    def step_budget(self) -> int | None:
+    def _step_budget(self) -> int | None:
         """How many pieces to compile for when the times are not known beforehand."""
         return None
 
     @property
-    def accumulator_indices(self) -> tuple[int, ...]:
+    def _accumulator_indices(self) -> tuple[int, ...]:
         """The states that restart from zero after each row of the data."""
         return ()
 
     @abc.abstractmethod
     def draw(self, key: PRNGKeyArray, x: Array, t: Array, dt: Array, u: Any) -> Array:
         """Draw the next state: at `t + dt` in continuous time, and for the step at `t` in discrete time."""
+
+
+class AbstractSteppedDynamics(AbstractDynamics):
+    """Dynamics that cross each gap in steps no longer than `dt`, or are discrete in time without one."""
+
+    dt: float | None = eqx.field(static=True)
+    accumulators: tuple[int, ...] = eqx.field(static=True)
+    max_steps: int | None = eqx.field(static=True)
+
+    @property
+    def continuous(self) -> bool:
+        return self.dt is not None
+
+    @property
+    def _largest_step(self) -> float | None:
+        return self.dt
+
+    @property
+    def _step_budget(self) -> int | None:
+        return self.max_steps
+
+    @property
+    def _accumulator_indices(self) -> tuple[int, ...]:
+        return self.accumulators
 
 
 class AbstractInitial(AbstractPart):

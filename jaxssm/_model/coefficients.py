@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._numerics import sparse
+from .._objects import brief
 
 Coefficient = ArrayLike | list | tuple | Callable[..., Any]
 
@@ -27,10 +28,16 @@ class Function(eqx.Module):
         self.rest = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
 
     def __call__(self, *args: Any) -> Any:
+        return self._rebuilt()(*args)
+
+    def __repr__(self) -> str:
+        return brief(self._rebuilt())
+
+    def _rebuilt(self) -> Callable[..., Any]:
         leaves = [
             rest if array is None else array for array, rest in zip(self.arrays, self.rest, strict=True)
         ]
-        return jax.tree.unflatten(self.structure, leaves)(*args)
+        return jax.tree.unflatten(self.structure, leaves)
 
 
 class Patterned(eqx.Module):
@@ -38,6 +45,9 @@ class Patterned(eqx.Module):
 
     values: Any
     pattern: sparse.Pattern = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return brief(self.values)
 
 
 def with_pattern(matrix: Any, nonzero: np.ndarray | None = None) -> Any:

@@ -36,7 +36,10 @@ class BareDensity(AbstractFamily):
     def log_prob(self, y: Array, signal: Array) -> Array:
         return self.fn(y, signal)
 
-    def at(self, t: Array, u: Any, p: int) -> AbstractFamily:
+    def __repr__(self) -> str:
+        return repr(self.fn)
+
+    def _at(self, t: Array, u: Any, p: int) -> AbstractFamily:
         return self
 
 
@@ -103,8 +106,8 @@ class FamilyObservation(AbstractObservation):
                 f"{name} takes {self.family.signals} signals for each series, but FamilyObservation's matrix "
                 f"has {len(matrix)} rows."
             )
-        family = self.family.at(t, u, p)
-        if type(family).__module__ == AbstractFamily.__module__:
+        family = self.family._at(t, u, p)
+        if type(family).__module__.startswith("jaxssm.families."):
             for field, value in vars(family).items():
                 as_vector(value, p, f"{name}'s {field}")
         return family, matrix, offset
@@ -125,14 +128,14 @@ class FamilyObservation(AbstractObservation):
         family, signal = self.law(x, t, u)
         return jnp.asarray(family.draw(key, signal), signal.dtype)
 
-    def check_data(self, y: Any, steps: Steps) -> None:
+    def _check_data(self, y: Any, steps: Steps) -> None:
         """Refuse values that the family cannot produce. Traced ones give a log-likelihood of -inf instead."""
         family, name = self.family, type(self.family).__name__
         if is_traced(y) or isinstance(family, BareDensity):
             return
         y, leaves = np.asarray(y), jax.tree.leaves(family, is_leaf=callable)
         if any(map(callable, leaves)):
-            family = jax.vmap(lambda t, u: self.family.at(t, u, y.shape[1]), out_axes=_varying(family))(
+            family = jax.vmap(lambda t, u: self.family._at(t, u, y.shape[1]), out_axes=_varying(family))(
                 steps.times, steps.inputs
             )
         elif any(np.ndim(leaf) == 1 and len(leaf) != y.shape[1] for leaf in leaves):

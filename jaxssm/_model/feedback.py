@@ -40,7 +40,7 @@ class FeedbackDynamics(AbstractDynamics):
     def __init__(self, fn: Callable[..., Any]):
         self.fn = read_function(fn, "FeedbackDynamics's fn")
 
-    def after(self, x: Array, y: Array, t: Array, u: Any) -> Float[Array, " m"]:
+    def _after(self, x: Array, y: Array, t: Array, u: Any) -> Float[Array, " m"]:
         new = jnp.atleast_1d(value_of(self.fn, x, y, t, u))
         if new.shape != x.shape:
             raise ValueError(
@@ -48,9 +48,9 @@ class FeedbackDynamics(AbstractDynamics):
             )
         return new
 
-    def expected(self, last: Last, t: Array, u: Any) -> Float[Array, " m"]:
+    def _expected(self, last: Last, t: Array, u: Any) -> Float[Array, " m"]:
         """The next state, averaged over the missing cells."""
-        after = lambda y: self.after(last.x, y, t, u)
+        after = lambda y: self._after(last.x, y, t, u)
 
         def bend(direction: Array) -> Array:
             return jax.jvp(lambda y: jax.jvp(after, (y,), (direction,))[1], (last.y,), (direction,))[1]
@@ -96,7 +96,7 @@ def seen(observation: AbstractObservation, x: Array, y: Array, t: Array, u: Any)
 def first_state(dynamics: FeedbackDynamics, last: Last, steps: Steps) -> Float[Array, " m"]:
     """The state at the first of `steps`, which moves on from `last` unless its gap is zero."""
     t, u = jax.tree.map(lambda column: column[0], (steps.times, steps.inputs))
-    return lax.cond(steps.gaps[0] > 0, lambda: dynamics.expected(last, t, u), lambda: last.x)
+    return lax.cond(steps.gaps[0] > 0, lambda: dynamics._expected(last, t, u), lambda: last.x)
 
 
 def draw_feedback(
@@ -106,7 +106,7 @@ def draw_feedback(
 
     def step(last: tuple[Array, Array], row: Any) -> tuple[Any, Any]:
         key, t, u, moves = row
-        x = jnp.where(moves, dynamics.after(*last, t, u), last[0])
+        x = jnp.where(moves, dynamics._after(*last, t, u), last[0])
         return ((x, observation.draw(key, x, t, u)),) * 2
 
     count = len(steps.times)

@@ -50,7 +50,7 @@ def make_grid(
 
     Accumulators restart on leaving any row but the `added` ones, and at once if the series is `continued`.
     """
-    dt = dynamics.largest_step
+    dt = dynamics._largest_step
     if dt is None:
         return None
     xp: Any = jnp if is_traced(steps.gaps) else np
@@ -60,7 +60,7 @@ def make_grid(
     if xp is np:
         length = _length(counts, dt, float(gaps.sum()))
     else:
-        length = dynamics.step_budget or max(_PIECES_PER_TRACED_STEP * len(gaps), _FEWEST_TRACED_PIECES)
+        length = dynamics._step_budget or max(_PIECES_PER_TRACED_STEP * len(gaps), _FEWEST_TRACED_PIECES)
     counts = xp.minimum(counts, length + 1)
     last = (xp.minimum(xp.cumsum(counts), length + 1) - 1).astype(np.int32)
     piece = xp.arange(length, dtype=np.int32)
@@ -98,7 +98,7 @@ def _length(counts: np.ndarray, dt: float, span: float) -> int:
 
 def restart_accumulators(dynamics: AbstractDynamics, resets: Array, m: int) -> Bool[Array, " m"]:
     """Which states go back to zero before a piece."""
-    indices = dynamics.accumulator_indices
+    indices = dynamics._accumulator_indices
     if any(not -m <= index < m for index in indices):
         raise ValueError(f"accumulators must index the {m} states, but got {list(indices)}.")
     return jnp.logical_and(np.isin(np.arange(m), np.mod(indices, m)), resets)

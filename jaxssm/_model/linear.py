@@ -126,13 +126,13 @@ class LinearObservation(AbstractObservation):
     matrix: Any
     cov: Any
     offset: Any
-    written_exact: bool = eqx.field(static=True, repr=False)  # still known once `cov` is traced
+    _written_exact: bool = eqx.field(static=True, repr=False)  # still known once `cov` is traced
 
     def __init__(self, matrix: Coefficient, cov: Coefficient, offset: Coefficient = 0):
         self.matrix, self.cov, self.offset = _read("LinearObservation", matrix, cov, offset)
         # A JAX array may be a parameter's value, which must not change the model's form.
         from_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(cov))
-        self.written_exact = not from_jax and has_zero_variance(self.cov)
+        self._written_exact = not from_jax and has_zero_variance(self.cov)
 
     def state_sizes(self, t: Array, u: Any) -> dict[str, int]:
         shape = shape_of(self.matrix, t, u)

@@ -7,12 +7,13 @@ import equinox as eqx
 import jax
 
 from .._numerics.steps import Steps
+from .._objects import Described
 from .base import AbstractDynamics, AbstractInitial, AbstractObservation
 from .initial import Stationary
 from .linear import AbstractLinearDynamics
 
 
-class Model(eqx.Module):
+class Model(Described):
     """How the data arise: the law of the first state, how the state moves, and how it is observed.
 
     A model is an immutable pytree, so it passes through `jit`, `vmap` and `grad`. `state_names` labels the
@@ -54,6 +55,10 @@ class Model(eqx.Module):
             raise TypeError(f"state_names must be a list of names, but got the single text {state_names!r}.")
         self.initial, self.dynamics, self.observation = initial, dynamics, observation
         self.state_names = None if state_names is None else tuple(state_names)
+
+    def state_size(self, steps: Steps) -> int:
+        """The number of states, for a method of one's own, which passes its `data.steps`."""
+        return state_size(self, steps)
 
 
 def first_step(steps: Steps) -> tuple[Any, Any]:

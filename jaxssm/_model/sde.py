@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._numerics import exponential, linalg
 from . import solvers
-from .base import AbstractDynamics
+from .base import AbstractSteppedDynamics
 from .boundary import with_truncated_roots
 from .coefficients import (
     Coefficient,
@@ -32,7 +32,7 @@ def _is_zero(cov: Any) -> bool:
     return isinstance(cov, int | float) and bool(cov == 0)
 
 
-class SDE(AbstractDynamics):
+class SDE(AbstractSteppedDynamics):
     """dx = drift(x, t, u) dt + dW, in Itô's sense; an ordinary differential equation if it has no noise.
 
     Args:
@@ -60,8 +60,6 @@ class SDE(AbstractDynamics):
     solver: Any = eqx.field(static=True)
     controller: Any = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
-    accumulators: tuple[int, ...] = eqx.field(static=True)
-    max_steps: int | None = eqx.field(static=True)
     noiseless: bool = eqx.field(static=True)
 
     def __init__(
@@ -88,22 +86,6 @@ class SDE(AbstractDynamics):
         solvers.check_solver(self.solver, controller)
         self.dt, self.max_steps = read_step(dt), read_max_steps(max_steps)
         self.accumulators = read_accumulators(accumulators)
-
-    @property
-    def continuous(self) -> bool:
-        return True
-
-    @property
-    def largest_step(self) -> float:
-        return self.dt
-
-    @property
-    def step_budget(self) -> int | None:
-        return self.max_steps
-
-    @property
-    def accumulator_indices(self) -> tuple[int, ...]:
-        return self.accumulators
 
     def state_sizes(self, t: Array, u: Any) -> dict[str, int]:
         if self.diffusion is None:
@@ -140,7 +122,7 @@ class SDE(AbstractDynamics):
             return solvers.rk4(field, t, dt, state, compact)
         return solvers.with_diffrax(self.solver, self.controller, field, t, dt, state)
 
-    def flow(self, x: Array, t: Array, dt: Array, u: Any) -> Float[Array, " m"]:
+    def _flow(self, x: Array, t: Array, dt: Array, u: Any) -> Float[Array, " m"]:
         """Where the drift alone carries `x` in one step."""
         if self.solver != "exponential":
             return self.integrate(lambda t, x: self.drift_at(x, t, u), t, dt, x)
@@ -149,7 +131,7 @@ class SDE(AbstractDynamics):
 
     def draw(self, key: PRNGKeyArray, x: Array, t: Array, dt: Array, u: Any) -> Array:
         if self.noiseless:
-            return self.flow(x, t, dt, u)
+            return self._flow(x, t, dt, u)
         factor = self.diffusion_at(x, t, u)
         noise = jnp.sqrt(dt) * jax.random.normal(key, factor.shape[-1:], x.dtype)
         moved = (

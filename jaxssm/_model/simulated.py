@@ -3,12 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .base import AbstractDynamics, AbstractInitial, AbstractObservation
+from .base import AbstractDynamics, AbstractInitial, AbstractObservation, AbstractSteppedDynamics
 from .coefficients import Function, read_function
 from .grid import read_accumulators, read_max_steps, read_step
 
@@ -37,7 +36,7 @@ def as_log_density(value: Any, t: Array, name: str) -> Float[Array, ""]:
     return value.sum()
 
 
-class SimulatedDynamics(AbstractDynamics):
+class SimulatedDynamics(AbstractSteppedDynamics):
     """A state that moves by any simulator. It may hold integers.
 
     Args:
@@ -56,10 +55,7 @@ class SimulatedDynamics(AbstractDynamics):
     """
 
     sample: Function
-    density: Function | None
-    dt: float | None = eqx.field(static=True)
-    accumulators: tuple[int, ...] = eqx.field(static=True)
-    max_steps: int | None = eqx.field(static=True)
+    _log_prob: Function | None
 
     def __init__(
         self,
@@ -71,34 +67,18 @@ class SimulatedDynamics(AbstractDynamics):
         max_steps: int | None = None,
     ):
         self.sample = read_function(sample, "SimulatedDynamics's sample")
-        self.density = _optional(log_prob, "SimulatedDynamics's log_prob")
+        self._log_prob = _optional(log_prob, "SimulatedDynamics's log_prob")
         self.dt, self.max_steps = None if dt is None else read_step(dt), read_max_steps(max_steps)
         self.accumulators = read_accumulators(accumulators)
         if self.accumulators and dt is None:
             raise ValueError("accumulators need a dt. In discrete time, let `sample` restart them itself.")
 
-    @property
-    def continuous(self) -> bool:
-        return self.dt is not None
-
-    @property
-    def largest_step(self) -> float | None:
-        return self.dt
-
-    @property
-    def step_budget(self) -> int | None:
-        return self.max_steps
-
-    @property
-    def accumulator_indices(self) -> tuple[int, ...]:
-        return self.accumulators
-
     def draw(self, key: PRNGKeyArray, x: Array, t: Array, dt: Array, u: Any) -> Array:
         return as_state(self.sample(key, x, t, dt, u), t, len(x), "SimulatedDynamics's sample")
 
     def log_prob(self, x_next: Array, x: Array, t: Array, dt: Array, u: Any) -> Float[Array, ""]:
-        assert self.density is not None
-        return as_log_density(self.density(x_next, x, t, dt, u), t, "SimulatedDynamics's log_prob")
+        assert self._log_prob is not None
+        return as_log_density(self._log_prob(x_next, x, t, dt, u), t, "SimulatedDynamics's log_prob")
 
 
 class SimulatedInitial(AbstractInitial):
@@ -110,11 +90,11 @@ class SimulatedInitial(AbstractInitial):
     """
 
     sample: Function
-    density: Function | None
+    _log_prob: Function | None
 
     def __init__(self, sample: Callable[..., Any], log_prob: Callable[..., Any] | None = None):
         self.sample = read_function(sample, "SimulatedInitial's sample")
-        self.density = _optional(log_prob, "SimulatedInitial's log_prob")
+        self._log_prob = _optional(log_prob, "SimulatedInitial's log_prob")
 
     def state_sizes(self, t: Array, u: Any) -> dict[str, int]:
         drawn = jax.eval_shape(lambda: self._raw(jax.random.key(0), jnp.asarray(t)))
@@ -133,8 +113,8 @@ class SimulatedInitial(AbstractInitial):
         )
 
     def log_prob(self, x: Array, t: Array) -> Float[Array, ""]:
-        assert self.density is not None
-        return as_log_density(self.density(x), t, "SimulatedInitial's log_prob")
+        assert self._log_prob is not None
+        return as_log_density(self._log_prob(x), t, "SimulatedInitial's log_prob")
 
 
 class DensityObservation(AbstractObservation):
@@ -150,16 +130,16 @@ class DensityObservation(AbstractObservation):
     ... )
     """
 
-    density: Function
+    _log_prob: Function
     sample: Function | None
 
     def __init__(self, log_prob: Callable[..., Any], sample: Callable[..., Any] | None = None):
-        self.density = read_function(log_prob, "DensityObservation's log_prob")
+        self._log_prob = read_function(log_prob, "DensityObservation's log_prob")
         self.sample = _optional(sample, "DensityObservation's sample")
 
     def log_prob(self, y: Array, x: Array, t: Array, u: Any) -> Float[Array, ""]:
         """The log density of the observed cells of one row `y` (p,)."""
-        terms = lambda y: jnp.asarray(self.density(y, x, t, u)).astype(t.dtype)
+        terms = lambda y: jnp.asarray(self._log_prob(y, x, t, u)).astype(t.dtype)
         shape, missing = jax.eval_shape(terms, y).shape, jnp.isnan(y)
         if shape == y.shape:
             return jnp.where(missing, 0, terms(jnp.where(missing, 1, y))).sum()

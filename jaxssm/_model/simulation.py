@@ -21,7 +21,7 @@ def draw_states(model: Model, x: Array, steps: Steps, grid: Grid | None, key: PR
 
     def advance(x: Array, piece: Any) -> tuple[Array, Array]:
         key, t, dt, u, resets = piece
-        if dynamics.accumulator_indices:
+        if dynamics._accumulator_indices:
             x = jnp.where(restart_accumulators(dynamics, resets, len(x)), 0, x)
         x = jnp.where(dt > 0, dynamics.draw(key, x, t, dt, u), x).astype(x.dtype)
         return x, x

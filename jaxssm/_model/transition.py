@@ -46,14 +46,14 @@ def has_normal_steps(dynamics: AbstractDynamics) -> bool:
 
 def has_density(dynamics: AbstractDynamics) -> bool:
     return has_normal_steps(dynamics) or (
-        isinstance(dynamics, SimulatedDynamics) and dynamics.density is not None
+        isinstance(dynamics, SimulatedDynamics) and dynamics._log_prob is not None
     )
 
 
 def normal_step(dynamics: AbstractDynamics, x: Array, t: Array, dt: Array, u: Any) -> NormalStep:
     if isinstance(dynamics, SDE):
         if dynamics.noiseless:
-            return NormalStep(dynamics.flow(x, t, dt, u), jnp.zeros_like(x))
+            return NormalStep(dynamics._flow(x, t, dt, u), jnp.zeros_like(x))
         return NormalStep(x + dt * dynamics.drift_at(x, t, u), jnp.sqrt(dt) * dynamics.diffusion_at(x, t, u))
     if isinstance(dynamics, NonlinearDynamics):
         return NormalStep.of(dynamics.mean_at(x, t, u), dynamics.cov_at(x, t, u))

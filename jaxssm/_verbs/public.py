@@ -130,11 +130,11 @@ def smooth_disturbances(
 ) -> Disturbances:
     """The model's noise given all the data, in which outliers and breaks show.
 
-    `.state.mean` (T, m) is the noise of the move into each step, zero for a step that does not move;
-    `.observation.mean` is (T, p). Each has its `.cov`.
+    `.states.mean` (T, m) is the noise of the move into each step, zero for a step that does not move;
+    `.observations.mean` is (T, p). Each has its `.cov`.
 
     >>> model = ssm.Model(ssm.Diffuse(0.0), ssm.LinearDynamics(1.0, 0.5), ssm.LinearObservation(1.0, 2.0))
-    >>> ssm.smooth_disturbances(model, [1.0, 2.0, 4.0]).observation.mean.shape
+    >>> ssm.smooth_disturbances(model, [1.0, 2.0, 4.0]).observations.mean.shape
     (3, 1)
     """
     problem = prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key)

@@ -32,7 +32,7 @@ class AbstractCurves(ReadyModel):
     features: Any
     sites: np.ndarray | None
     guess: np.ndarray | None
-    declared: Space
+    _params: Space
     names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __call__(self, params: Mapping[str, Any]) -> Model:
@@ -55,7 +55,7 @@ class AbstractCurves(ReadyModel):
     def continuous(self) -> bool:
         if isinstance(self.features, ReadyModel):
             return self.features.continuous
-        return self.features(self.declared.starts()).dynamics.continuous
+        return self.features(self._params.starts()).dynamics.continuous
 
     def for_data(self, data: Observed) -> Self:
         sites = _given_sites(data.inputs) if self.sites is None else self.sites
@@ -72,7 +72,7 @@ class AbstractCurves(ReadyModel):
         floor = 1e-4 * lags.column_sizes((data.y - lags.column_means(data.y)).ravel()) ** 2
         variance = lags.column_means((errors.ravel() if self.sites is None else errors) ** 2)
         return (
-            declared | {"noise_variance": positive(np.maximum(variance, floor))} | dict(self.declared.items())
+            declared | {"noise_variance": positive(np.maximum(variance, floor))} | dict(self._params.items())
         )
 
     def components(self, params: Mapping[str, Any], data: Observed) -> dict[str, np.ndarray]:
@@ -122,7 +122,7 @@ class AbstractCurves(ReadyModel):
 
     def _first_step(self, data: Observed) -> tuple[Observed, np.ndarray]:
         """Each curve's own features as a series, NaN where it has too few sites; and the errors (T, n)."""
-        p, inputs = self.declared.starts(), data.inputs
+        p, inputs = self._params.starts(), data.inputs
         sites = np.broadcast_to(_given_sites(inputs) if self.sites is None else self.sites, data.y.shape)
         if self.sites is None:
             inputs = {name: value for name, value in inputs.items() if name != "sites"} or None
@@ -171,7 +171,7 @@ class Curves(AbstractCurves):
             )
         self.sites = None if sites is None else read_sites(sites, "`sites`")
         self.guess = None if guess is None else read_sites(guess, "`guess`")
-        self.declared, self.names = Space.of(params), None if names is None else tuple(map(str, names))
+        self._params, self.names = Space.of(params), None if names is None else tuple(map(str, names))
 
     @staticmethod
     def arrange(periods: Any, sites: Any, values: Any) -> tuple[Any, dict[str, np.ndarray]]:
@@ -253,7 +253,7 @@ def _feature_map(inner: Model) -> tuple[Any, Any]:
     part = inner.observation
     if not isinstance(part, LinearObservation) or any(map(callable, (part.matrix, part.offset))):
         raise ValueError("The model of the features needs a LinearObservation with constant coefficients.")
-    if not part.written_exact:
+    if not part._written_exact:
         raise ValueError(
             "The model of the features must give them without noise: its observation has a `cov`."
         )

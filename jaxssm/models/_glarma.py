@@ -28,7 +28,7 @@ class _GlarmaRecursion(eqx.Module):
 
     def _state(self, queue: Array, t: Array, u: Any) -> Array:
         signal = effect(self.regression, t, u) + queue[:1]
-        moments = self.family.at(t, u, 1).moments(signal)
+        moments = self.family._at(t, u, 1).moments(signal)
         if moments is None:
             raise TypeError("GLARMA needs a family with a method moments(signal), for its residuals.")
         return jnp.concatenate([signal, *(jnp.reshape(moment, 1) for moment in moments), queue])

@@ -44,7 +44,7 @@ class NelsonSiegel(AbstractCurves):
     ['increasing', 'inverted']
     """
 
-    months: int = eqx.field(static=True)
+    unit: str = eqx.field(static=True)
 
     def __init__(
         self, maturities: Any, dynamics: str = "ar", *, switching: bool = False, unit: str = "months"
@@ -53,15 +53,22 @@ class NelsonSiegel(AbstractCurves):
             raise ValueError(f'`dynamics` must be "ar" or "var"; got {dynamics!r}.')
         if unit not in _MONTHS:
             raise ValueError(f'`unit` must be "months" or "years"; got {unit!r}.')
-        self.sites, self.months = read_sites(maturities, "`maturities`"), _MONTHS[unit]
+        self.sites, self.unit = read_sites(maturities, "`maturities`"), unit
         if len(set(self.sites)) < 3 or (self.sites < 0).any():
             raise ValueError(
                 f"`maturities` needs three distinct values, and none negative; got {maturities!r}."
             )
         ar = "full" if dynamics == "var" else "diagonal"
         self.shape, self.features = _loadings, SwitchingVAR(2, ar=ar) if switching else VARMA(1, ar=ar)
-        self.declared = Space.of({"decay": positive(_DECAY * self.months)})
+        self._params = Space.of({"decay": positive(_DECAY * _MONTHS[self.unit])})
         self.guess, self.names = None, ("level", "slope", "curvature")
+
+    def _arguments(self) -> dict[str, Any]:
+        dynamics, switching = (
+            "var" if self.features.ar == "full" else "ar",
+            isinstance(self.features, SwitchingVAR),
+        )
+        return {"maturities": self.sites, "dynamics": dynamics, "switching": switching, "unit": self.unit}
 
     @property
     def inputs_known_ahead(self) -> float:
@@ -134,7 +141,7 @@ class NelsonSiegel(AbstractCurves):
         assert self.sites is not None
         if y.shape[1] != len(self.sites):
             raise ValueError(f"`y` has {y.shape[1]} columns, but there are {len(self.sites)} maturities.")
-        factors = project(_loadings(self.sites * self.months, {"decay": _DECAY}), y)[0]
+        factors = project(_loadings(self.sites * _MONTHS[self.unit], {"decay": _DECAY}), y)[0]
         slopes = factors @ np.diff(_loadings(_SHAPE_RANGE, {"decay": _DECAY}), axis=0).T
         # Such a curve turns at most once, so its slopes at the two ends decide. A flat one is not inverted.
         falls = slopes[:, [0, -1]] < -1e-12 * np.abs(factors[:, :1])

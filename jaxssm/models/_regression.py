@@ -103,7 +103,7 @@ def regression(params: Mapping[str, Any]) -> Any:
 def glm(family: AbstractFamily, data: Observed, table: np.ndarray) -> Glm:
     """Columns that repeat others get the coefficients of least norm."""
     steps, rows = Steps(data.times, data.times, data.inputs), ~np.isnan(data.y[:, 0])
-    FamilyObservation(family, 1.0).check_data(data.y, steps)
+    FamilyObservation(family, 1.0)._check_data(data.y, steps)
     sizes = np.linalg.norm(table[rows], axis=0)
     sizes = np.where(sizes > 0, sizes, 1)
     _, values, directions = np.linalg.svd(table[rows] / sizes, full_matrices=False)
@@ -123,7 +123,7 @@ def glm(family: AbstractFamily, data: Observed, table: np.ndarray) -> Glm:
 def on_signal_scale(family: AbstractFamily, data: Observed) -> Observed:
     """The data as rough signals, which are constant if the family has no guess; and the regressors alone."""
     steps = Steps(np.asarray(data.times, float), data.times, data.inputs)
-    FamilyObservation(family, 1.0).check_data(data.y, steps)
+    FamilyObservation(family, 1.0)._check_data(data.y, steps)
     with jax.enable_x64(True):
         guess = jax.device_get(guess_signals(family, data.y, steps))
     signals = np.where(np.isnan(data.y), np.nan, 0 if guess is None else guess)

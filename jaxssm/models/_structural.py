@@ -52,7 +52,7 @@ class Structural(ReadyModel):
     """
 
     trend: str | None = eqx.field(static=True)
-    seasons: tuple[blocks.Season, ...] = eqx.field(static=True)
+    _seasons: tuple[blocks.Season, ...] = eqx.field(static=True)
     cycle: bool | tuple[float, float] = eqx.field(static=True)
     ar: int = eqx.field(static=True)
     regressors: int | tuple[str, ...] | None = eqx.field(static=True)
@@ -73,9 +73,16 @@ class Structural(ReadyModel):
             raise ValueError(f'`trend` must be "level", "linear", "smooth" or None; got {trend!r}.')
         if not blocks.is_whole(ar) or ar < 0:
             raise ValueError(f"`ar` must be an order: 0, 1, 2 and so on; got {ar!r}.")
-        self.trend, self.seasons, self.ar = trend, blocks.read_seasons(seasonal, harmonics), int(ar)
+        self.trend, self._seasons, self.ar = trend, blocks.read_seasons(seasonal, harmonics), int(ar)
         self.cycle, self.regressors = _read_cycle(cycle), _read_regressors(regressors)
         self.family = None if family is None else _regression.read_single(family)
+
+    def _arguments(self) -> dict[str, Any]:
+        periods = [season.period for season in self._seasons]
+        harmonics = [season.harmonics and max(season.harmonics) for season in self._seasons]
+        compact = lambda values: values if len(values) > 1 and any(values) else next(iter(values), None)
+        seasons = {"seasonal": compact(periods), "harmonics": compact(harmonics)}
+        return {"trend": self.trend} | seasons | super()._arguments()
 
     def __call__(self, params: Mapping[str, Any]) -> Model:
         parts = self._blocks(params)
@@ -118,7 +125,7 @@ class Structural(ReadyModel):
             f"{name}_variance": positive(variance * shares[name])
             for name in (*noise, *_TREND_VARIANCES[self.trend])
         }
-        for season in self.seasons:
+        for season in self._seasons:
             waves = 1 if season.harmonics is None else 3 * len(season.harmonics)
             declared[f"{season.name}_variance"] = positive(0.03 * variance / waves)
         if self.cycle:
@@ -174,7 +181,7 @@ class Structural(ReadyModel):
         elif self.trend is not None:
             level_variance = p["level_variance"] if self.trend == "linear" else 0.0
             parts.append(blocks.linear_trend(level_variance, p["slope_variance"]))
-        parts += [blocks.seasonal(season, p[f"{season.name}_variance"]) for season in self.seasons]
+        parts += [blocks.seasonal(season, p[f"{season.name}_variance"]) for season in self._seasons]
         if self.cycle:
             parts.append(blocks.cycle(p["cycle_period"], p["cycle_damping"], p["cycle_variance"]))
         if self.ar:
@@ -193,7 +200,7 @@ class Structural(ReadyModel):
 
     def _shock_variance(self, data: Observed) -> float:
         data = self._signals(data)
-        lags = [1] * (self.trend is not None) + [round(season.period) for season in self.seasons]
+        lags = [1] * (self.trend is not None) + [round(season.period) for season in self._seasons]
         return shock_variance(data.y[:, 0], _design(data), lags)
 
     def _cycle_bounds(self, data: Observed) -> tuple[float, float]:
@@ -203,7 +210,7 @@ class Structural(ReadyModel):
         data = self._signals(data)
         table = np.column_stack([data.y, _design(data)])
         table = table if self.trend is None else np.diff(table, axis=0)
-        residuals, seasonal = unexplained(table[:, 0], table[:, 1:]), [s.period for s in self.seasons]
+        residuals, seasonal = unexplained(table[:, 0], table[:, 1:]), [s.period for s in self._seasons]
         return strongest_periods(residuals, *self._cycle_bounds(data), avoid=seasonal)
 
 

@@ -46,7 +46,7 @@ class VARMA(ReadyModel):
     ma: Structure = eqx.field(static=True)
     integrated: bool | tuple[bool, ...] = eqx.field(static=True)
     mean: bool | tuple[bool, ...] | None = eqx.field(static=True)
-    names: tuple[str, ...] | None = eqx.field(static=True, repr=False)
+    _names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -58,7 +58,7 @@ class VARMA(ReadyModel):
         integrated: Any = False,
         mean: Any = None,
     ):
-        self.p, self.q, self.names = read_order(p, "p"), read_order(q, "q"), None
+        self.p, self.q, self._names = read_order(p, "p"), read_order(q, "q"), None
         self.ar, self.ma = _read_structure(ar, "ar"), _read_structure(ma, "ma")
         self.integrated = read_mask(integrated, "`integrated`")
         self.mean = None if mean is None else read_mask(mean, "`mean`")
@@ -70,7 +70,10 @@ class VARMA(ReadyModel):
             xp.where(mask, p[name].reshape(mask.shape), 0) if mask.any() else mask * 0.0
             for name, mask in self._masks(k).items()
         )
-        integrated, names = _each(self.integrated, k, "integrated"), self.names or [f"y{j}" for j in range(k)]
+        integrated, names = (
+            _each(self.integrated, k, "integrated"),
+            self._names or [f"y{j}" for j in range(k)],
+        )
         sums = [np.ones(int(each)) for each in integrated]
         process = lags.process(ar, ma, p["covariance"], p.get("mean", 0.0), sums)
         matrix = with_pattern(process.matrix, lags.nonzero(self._masks(k)["ar"], self.q, sums))
@@ -86,7 +89,7 @@ class VARMA(ReadyModel):
     def for_data(self, data: Observed) -> Self:
         if data.inputs is not None:
             raise ValueError("VARMA takes no `inputs`. For one series with regressors, use SARIMAX.")
-        return altered(self, names=tuple(map(str, data.columns)))
+        return altered(self, _names=tuple(map(str, data.columns)))
 
     def parameters(self, data: Observed) -> dict[str, Parameter]:
         k, masks = data.y.shape[1], self._masks(data.y.shape[1])
@@ -138,10 +141,14 @@ class SwitchingVAR(ReadyModel):
 
     regimes: int = eqx.field(static=True)
     ar: Structure = eqx.field(static=True)
-    names: tuple[str, ...] | None = eqx.field(static=True, repr=False)
+    _names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(self, regimes: int = 2, *, ar: Any = "full"):
-        self.regimes, self.ar, self.names = read_order(regimes, "regimes", 2), _read_structure(ar, "ar"), None
+        self.regimes, self.ar, self._names = (
+            read_order(regimes, "regimes", 2),
+            _read_structure(ar, "ar"),
+            None,
+        )
 
     def __call__(self, params: Mapping[str, Any]) -> Model:
         p, xp = lags.on_host(params)
@@ -150,7 +157,7 @@ class SwitchingVAR(ReadyModel):
             for name in ("ar", "covariance", "intercept")
         )
         observation = LinearObservation(np.eye(len(p["intercept_0"])), 0.0)
-        return Model(Stationary(), LinearDynamics(matrix, cov, offset), observation, state_names=self.names)
+        return Model(Stationary(), LinearDynamics(matrix, cov, offset), observation, state_names=self._names)
 
     def for_data(self, data: Observed) -> Self:
         regime = np.asarray(regime_of(data.inputs))
@@ -161,7 +168,7 @@ class SwitchingVAR(ReadyModel):
                 f"The regime must be a whole number from 0 to {self.regimes - 1}, but is "
                 f"{regime.ravel()[wrong][0]} in row {wrong.argmax()}."
             )
-        return altered(self, names=tuple(map(str, data.columns)))
+        return altered(self, _names=tuple(map(str, data.columns)))
 
     def parameters(self, data: Observed) -> dict[str, Parameter]:
         k, regime = data.y.shape[1], np.ravel(regime_of(data.inputs))

@@ -62,7 +62,7 @@ class StochasticVelocity(AbstractEquations):
     dt: float | None = eqx.field(static=True)
     drift: Any
     diffusion: Any
-    added: Space
+    _params: Space
     family: Any
     initial: AbstractInitial
 
@@ -97,7 +97,7 @@ class StochasticVelocity(AbstractEquations):
         self.dt = None if dt is None else read_positive(dt, "dt")
         self.drift = None if drift is None else read_function(drift, "`drift`")
         self.diffusion = None if diffusion is None else read_function(diffusion, "`diffusion`")
-        self.added, self.family = Space.of(params), None if family is None else shared.read_single(family)
+        self._params, self.family = Space.of(params), None if family is None else shared.read_single(family)
         self.initial = Diffuse(np.zeros(self.order)) if initial is None else initial
 
     def __call__(self, params: Params) -> Model:
@@ -153,7 +153,7 @@ class StochasticVelocity(AbstractEquations):
             declared["process_variance"] = positive(scales.top_size**2 / scales.time)
         if self.process == "ou":
             declared |= {"rate": positive(1 / scales.time), "mean": real(scales.top_mean)}
-        return declared | dict(self.added.items())
+        return declared | dict(self._params.items())
 
     def priors(self, data: Observed) -> dict[str, Prior]:
         scales = self._scales(data)
@@ -165,7 +165,7 @@ class StochasticVelocity(AbstractEquations):
         }
         if self.family is not None:
             priors |= shared.family_priors(self.family, scales.spread**2)
-        return {name: prior for name, prior in priors.items() if name not in self.added.names}
+        return {name: prior for name, prior in priors.items() if name not in self._params.names}
 
 
 def _one_number(value: Any, name: str) -> Array:

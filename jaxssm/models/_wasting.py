@@ -41,9 +41,10 @@ class ChronicWasting(AbstractEquations):
     """
 
     start: tuple[float, ...] | None = eqx.field(static=True)
-    known: tuple[float, float] = eqx.field(static=True)
+    additions: float = eqx.field(static=True)
+    natural_mortality: float = eqx.field(static=True)
     dt: float = eqx.field(static=True)
-    columns: tuple[int, ...] = eqx.field(static=True)
+    _columns: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -53,10 +54,11 @@ class ChronicWasting(AbstractEquations):
         natural_mortality: float = 0.15,
         dt: float = 1 / 12,
     ):
-        self.start, self.dt, self.columns = read_start(start, *_STATES), read_positive(dt, "dt"), (0, 1)
+        self.start, self.dt, self._columns = read_start(start, *_STATES), read_positive(dt, "dt"), (0, 1)
         if self.start is None or min(self.start) < 0:
             raise ValueError(f"`start` must give the numbers {_STATES}, none negative; got {start!r}.")
-        self.known = _read_rate(additions, "additions"), _read_rate(natural_mortality, "natural_mortality")
+        self.additions = _read_rate(additions, "additions")
+        self.natural_mortality = _read_rate(natural_mortality, "natural_mortality")
 
     def for_data(self, data: Observed) -> "ChronicWasting":
         if data.inputs is None:
@@ -66,10 +68,10 @@ class ChronicWasting(AbstractEquations):
             raise ValueError(
                 f"ChronicWasting needs `inputs` with the columns {_KNOWN}, and no negative rate."
             )
-        return altered(self, columns=tuple(names.index(name) for name in _KNOWN))
+        return altered(self, _columns=tuple(names.index(name) for name in _KNOWN))
 
     def __call__(self, params: Params) -> Model:
-        known = dict(zip(_KNOWN, self.known, strict=True)) | {"start": self.start} | dict(params)
+        known = {name: getattr(self, name) for name in _KNOWN} | {"start": self.start} | dict(params)
         start = jnp.asarray(known.pop("start"), float)
         return Model(
             Normal(start, 0),
@@ -82,7 +84,7 @@ class ChronicWasting(AbstractEquations):
 
     def _rates(self, p: Params, x: Array, u: Any, fewest: float) -> tuple[Array, ...]:
         """Of arrivals, infections, deaths by the disease, and other deaths of S and of I."""
-        additions, natural = (p[name] for name in _KNOWN) if u is None else (u[i] for i in self.columns)
+        additions, natural = (p[name] for name in _KNOWN) if u is None else (u[i] for i in self._columns)
         s, i = jnp.maximum(x[0], fewest), jnp.maximum(x[1], fewest)
         return additions, p["transmission"] * s * i, p["mortality"] * i, natural * s, natural * i
 
@@ -104,7 +106,7 @@ class ChronicWasting(AbstractEquations):
         self._series(data, "cumulative deaths")
         assert self.start is not None
         declared = {"transmission": positive(1.5 / max(self.start[0], 1)), "mortality": positive(0.3)}
-        known = dict(zip(_KNOWN, self.known, strict=True)) if data.inputs is None else {}
+        known = {name: getattr(self, name) for name in _KNOWN} if data.inputs is None else {}
         return declared | {name: fixed(value) for name, value in ({"start": self.start} | known).items()}
 
     def priors(self, data: Observed) -> dict[str, Prior]:

@@ -68,8 +68,8 @@ def test_disturbances(case):
     mean, cov = dense.condition(a, y, flat, "noises")
     split = STEPS * M
     for ours, part, size, first in (
-        (result.state, slice(split), M, 1),
-        (result.observation, slice(split, None), P, 0),
+        (result.states, slice(split), M, 1),
+        (result.observations, slice(split, None), P, 0),
     ):
         expected = dense.by_step(mean[part], cov[part, part], size)
         assert_allclose(ours.mean[first:], expected[0][first:], **EXACT)

@@ -70,7 +70,7 @@ def test_the_other_verbs_in_square_root_form():
         np.abs(np.cov(paths.T) - cov) <= 4.5 * np.sqrt((np.outer(variances, variances) + cov**2) / n)
     ).all()
     assert_allclose(ssm.smooth(a.model(FLAT), y, point=1, **options).cov[-1], cov[3:6, 3:6], **EXACT)
-    noises = ssm.smooth_disturbances(a.model(FLAT), y, **options).state
+    noises = ssm.smooth_disturbances(a.model(FLAT), y, **options).states
     mean, cov = dense.condition(a, y, FLAT, "noises")
     assert_allclose(noises.mean[1], mean[3:6], **EXACT)
     assert_allclose(noises.cov[1], cov[3:6, 3:6], **EXACT)

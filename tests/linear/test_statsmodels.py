@@ -45,8 +45,8 @@ def test_trend_with_stationary_noise(seed):
         (np.nan_to_num(filtered.residuals[after]), expected.standardized_forecasts_error.T[after]),
         (smoothed.mean, expected.smoothed_state.T),
         (smoothed.cov, expected.smoothed_state_cov.T),
-        (noises.state.mean[1:], expected.smoothed_state_disturbance.T[:-1]),
-        (noises.state.cov[1:], expected.smoothed_state_disturbance_cov.T[:-1]),
+        (noises.states.mean[1:], expected.smoothed_state_disturbance.T[:-1]),
+        (noises.states.cov[1:], expected.smoothed_state_disturbance_cov.T[:-1]),
     ):
         assert_allclose(ours, theirs, rtol=1e-8, atol=1e-8)
 

@@ -82,7 +82,7 @@ def test_parameters_can_ride_with_the_particles():
 
     def run(key):
         swarm = Swarm(jnp.array(values), walk, lambda key, values, step: values)
-        end = problem.method.engine(walk(), problem.data._replace(key=key), swarm).run()[0]
+        end = problem.method._engine(walk(), problem.data._replace(key=key), swarm).run()[0]
         return end.total, jnp.exp(end.cloud.log_weights) @ (end.cloud.values > 0)
 
     totals, shares = repeat(run, 200)

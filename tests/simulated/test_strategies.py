@@ -179,7 +179,7 @@ def test_the_search_for_the_weight_follows_algorithm_1(best, options, path):
         visited.append(weight)
         return Candidate(weight, start, 0, 1, 1 + abs(weight - best))
 
-    Penalized(0.3, step=0.1, **options).descend(fit_with, fit_with(0.3, None))
+    Penalized(0.3, step=0.1, **options)._descend(fit_with, fit_with(0.3, None))
     assert visited == path
 
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxssm._inference.setup import Setup
 from jaxssm._inference.target import Target
 from jaxssm._numerics import linalg
+from jaxssm._objects import Described
 
 
 class Stage(enum.IntEnum):
@@ -48,36 +49,36 @@ class Whitened(eqx.Module):
         return target.log_density(self.point(z), True)[0]
 
 
-class AbstractSampler(eqx.Module):
+class AbstractSampler(Described):
     """One transition of a chain, which also tunes itself during the warm-up."""
 
     @abc.abstractmethod
-    def name(self, method: Any) -> str:
+    def _name(self, method: Any) -> str:
         """What this sampler is called when it runs on that method."""
 
     @property
-    def needs_gradient(self) -> bool:
+    def _needs_gradient(self) -> bool:
         return False
 
     @property
-    def customary_draws(self) -> int:
+    def _customary_draws(self) -> int:
         """The draws of each chain, unless the user says."""
         return 5000
 
-    def prepare(self, setup: Setup) -> Target:
+    def _prepare(self, setup: Setup) -> Target:
         """The target to run on, or an error if this sampler cannot serve. Called on the host."""
         return setup.target
 
-    def schedule(self, warmup: int) -> np.ndarray:
+    def _schedule(self, warmup: int) -> np.ndarray:
         """The `Stage` of each iteration of the warm-up."""
         return np.full(warmup, Stage.TUNING)
 
     @abc.abstractmethod
-    def begin(self, posterior: Whitened, z: Array, log_density: Array, gradient: Array) -> Any:
+    def _begin(self, posterior: Whitened, z: Array, log_density: Array, gradient: Array) -> Any:
         """A chain's state at `z`, where the log density and, if needed, its gradient are known."""
 
     @abc.abstractmethod
-    def step(
+    def _step(
         self, posterior: Whitened, state: Any, key: PRNGKeyArray, stage: Array
     ) -> tuple[Any, Float[Array, " d"], dict[str, Array]]:
         """The next state, its unconstrained vector x, and statistics, among them `acceptance_rate`."""

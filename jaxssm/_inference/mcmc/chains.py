@@ -59,7 +59,7 @@ def run_chains(
     if lockstep := in_lockstep():
         groups = [jax.tree.map(lambda *leaves: np.stack(leaves), *groups)]
     advance = compiled(_advance_together if lockstep else _advance, parts)
-    stages = np.concatenate([sampler.schedule(lengths.warmup), np.full(_LONGEST, Stage.SAMPLING)]).astype(
+    stages = np.concatenate([sampler._schedule(lengths.warmup), np.full(_LONGEST, Stage.SAMPLING)]).astype(
         np.int32
     )
 
@@ -123,7 +123,7 @@ def _advance(
 
     @jax.jit  # traced once, for its shapes and for the loop
     def step(state: Any, k: Array) -> Any:
-        after, *row = sampler.step(
+        after, *row = sampler._step(
             posterior, state, jax.random.fold_in(key, first + k.astype(first.dtype)), stages[k]
         )
         return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), after, state), row

@@ -53,10 +53,10 @@ class Gibbs(AbstractSampler):
     def __init__(self, sweeps: int = 3):
         self.sweeps = check_count(sweeps, "sweeps", 1)
 
-    def name(self, method: Any) -> str:
+    def _name(self, method: Any) -> str:
         return "particle Gibbs" if isinstance(method, Particle) else "Gibbs"
 
-    def prepare(self, setup: Setup) -> Target:
+    def _prepare(self, setup: Setup) -> Target:
         if setup.members:
             raise ValueError("Gibbs takes one series. For a Panel, leave `sampler` out.")
         target = setup.target
@@ -67,7 +67,7 @@ class Gibbs(AbstractSampler):
             raise ValueError(f"Particle Gibbs cannot serve this model: {obstacle}. Leave `sampler` out.")
         return dataclasses.replace(target, data=data)
 
-    def begin(self, posterior: Whitened, z: Array, log_density: Array, gradient: Array) -> _State:
+    def _begin(self, posterior: Whitened, z: Array, log_density: Array, gradient: Array) -> _State:
         target, x = posterior.target, posterior.point(z)
         model, steps = _model_at(target, x), target.data.steps
         start = (model.dynamics, state_size(model, steps), *first_step(steps))
@@ -77,7 +77,7 @@ class Gibbs(AbstractSampler):
             x, path, jnp.bool_(False), StepSizes(0.44).begin(jnp.linalg.norm(posterior.root, axis=1))
         )
 
-    def step(self, posterior: Whitened, state: _State, key: PRNGKeyArray, stage: Array) -> Any:
+    def _step(self, posterior: Whitened, state: _State, key: PRNGKeyArray, stage: Array) -> Any:
         target, tuner = posterior.target, StepSizes(0.44)
         path_key, parameter_key = jax.random.split(key)
         path, status = _draw_path(target, state, path_key)

@@ -67,10 +67,10 @@ class Metropolis(AbstractSampler):
         ):
             raise ValueError(f"`scale` must be a positive number, or a vector of them; got {scale!r}.")
 
-    def name(self, method: Any) -> str:
+    def _name(self, method: Any) -> str:
         return _named("random-walk Metropolis", method)
 
-    def prepare(self, setup: Setup) -> Target:
+    def _prepare(self, setup: Setup) -> Target:
         size = setup.target.space.size
         if self.scale is not None and self.scale.shape not in ((), (size,)):
             raise ValueError(
@@ -82,7 +82,7 @@ class Metropolis(AbstractSampler):
     def _sizes(self, d: int) -> StepSizes:
         return StepSizes(0.234 + 0.206 / d)  # the best rate falls from 0.44 in one dimension
 
-    def begin(self, posterior: Whitened, z: Array, log_density: Array, gradient: Array) -> _Walker:
+    def _begin(self, posterior: Whitened, z: Array, log_density: Array, gradient: Array) -> _Walker:
         factor = jnp.eye(len(z), dtype=z.dtype)
         if self.scale is None:
             factor *= _BEST_SCALE / len(z) ** 0.5
@@ -90,7 +90,7 @@ class Metropolis(AbstractSampler):
             factor = jnp.linalg.solve(posterior.root, factor * self.scale)
         return _Walker(z, log_density, factor, self._sizes(len(z)).begin(jnp.ones((), z.dtype)))
 
-    def step(self, posterior: Whitened, state: _Walker, key: PRNGKeyArray, stage: Array) -> Any:
+    def _step(self, posterior: Whitened, state: _Walker, key: PRNGKeyArray, stage: Array) -> Any:
         sizes, size = self._sizes(len(state.z)), state.size
         z, value, rate = _walk_by(
             posterior, key, state.z, state.value, sizes.current(size, stage) * state.factor
@@ -121,19 +121,19 @@ class AdaptiveMetropolis(AbstractSampler):
     >>> sampler = ssm.samplers.AdaptiveMetropolis()
     """
 
-    def name(self, method: Any) -> str:
+    def _name(self, method: Any) -> str:
         return _named("adaptive Metropolis", method)
 
-    def schedule(self, warmup: int) -> np.ndarray:
+    def _schedule(self, warmup: int) -> np.ndarray:
         ends = np.isin(np.arange(1, warmup + 1), [warmup // 8, warmup // 4, warmup // 2])
         return np.where(ends, Stage.WINDOW_END, Stage.WINDOW)
 
-    def begin(self, posterior: Whitened, z: Array, log_density: Array, gradient: Array) -> _Learner:
+    def _begin(self, posterior: Whitened, z: Array, log_density: Array, gradient: Array) -> _Learner:
         from blackjax.adaptation.mass_matrix import welford_algorithm
 
         return _Learner(z, log_density, jnp.eye(len(z), dtype=z.dtype), welford_algorithm(False)[0](len(z)))
 
-    def step(self, posterior: Whitened, state: _Learner, key: PRNGKeyArray, stage: Array) -> Any:
+    def _step(self, posterior: Whitened, state: _Learner, key: PRNGKeyArray, stage: Array) -> Any:
         from blackjax.adaptation.mass_matrix import welford_algorithm
 
         (blank, gather, _), d = welford_algorithm(False), len(state.z)

@@ -43,18 +43,18 @@ class NUTS(AbstractSampler):
             raise ValueError(f"`max_depth` must be at most 30; got {max_depth}.")
         self.target_acceptance, self.max_depth = np.asarray(target_acceptance, float), int(max_depth)
 
-    def name(self, method: Any) -> str:
+    def _name(self, method: Any) -> str:
         return "NUTS"
 
     @property
-    def needs_gradient(self) -> bool:
+    def _needs_gradient(self) -> bool:
         return True
 
     @property
-    def customary_draws(self) -> int:
+    def _customary_draws(self) -> int:
         return 1000
 
-    def prepare(self, setup: Setup) -> Target:
+    def _prepare(self, setup: Setup) -> Target:
         if setup.target.method.is_random:
             raise ValueError(
                 f"NUTS needs a smooth likelihood, but that of {type(setup.target.method).__name__} is "
@@ -62,7 +62,7 @@ class NUTS(AbstractSampler):
             )
         return setup.target
 
-    def schedule(self, warmup: int) -> np.ndarray:
+    def _schedule(self, warmup: int) -> np.ndarray:
         from blackjax.adaptation.window_adaptation import build_schedule
 
         slow, ends = np.asarray(build_schedule(warmup)).reshape(-1, 2).T
@@ -74,14 +74,14 @@ class NUTS(AbstractSampler):
         # The first windows hold too few draws for a dense matrix, so each leans on the one before.
         return StepSizes(self.target_acceptance), mass_matrix_adaptation(False, 3.0 * size)  # type: ignore[arg-type]
 
-    def begin(self, posterior: Whitened, z: Array, log_density: Array, gradient: Array) -> _State:
+    def _begin(self, posterior: Whitened, z: Array, log_density: Array, gradient: Array) -> _State:
         from blackjax.mcmc.hmc import HMCState
 
         sizes, (blank_metric, _, _) = self._adapters(len(z))
         first = sizes.begin(jnp.asarray(0.5, z.dtype))
         return _State(HMCState(z, log_density, gradient), first, blank_metric(len(z)))
 
-    def step(self, posterior: Whitened, state: _State, key: PRNGKeyArray, stage: Array) -> Any:
+    def _step(self, posterior: Whitened, state: _State, key: PRNGKeyArray, stage: Array) -> Any:
         from blackjax.mcmc import nuts
 
         sizes, (_, gather, conclude) = self._adapters(len(posterior.centre))

@@ -21,6 +21,7 @@ from jaxssm._inference.space import Space, refuse_unknown
 from jaxssm._inference.summary import Summary
 from jaxssm._inference.target import compiled
 from jaxssm._model.coefficients import check_count
+from jaxssm._objects import Storable
 from jaxssm._results import Estimate, Forecast
 from jaxssm._verbs.choice import choose_method
 from jaxssm._verbs.problem import read_key
@@ -47,7 +48,7 @@ class Run(NamedTuple):
     correction: Correction | None = None
 
 
-class Posterior:
+class Posterior(Storable):
     """Draws of the parameters, how far to trust them, and what they imply. Everything is a host value.
 
     Attributes:

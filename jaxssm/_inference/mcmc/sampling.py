@@ -82,17 +82,17 @@ def sample(
     lengths = _lengths(sampler, draws, warmup, thin, chains * (setup.target.space.size + 8))
 
     with setup.precision():
-        target = sampler.prepare(setup)
-        first = find_starts(setup, starts, chains, sampler.needs_gradient, start_key, progress)
+        target = sampler._prepare(setup)
+        first = find_starts(setup, starts, chains, sampler._needs_gradient, start_key, progress)
         drawn = run_chains(setup, sampler, target, first, lengths, chain_key, progress)
     noise = _noise(setup, drawn.x, noise_key) if noisy and not isinstance(sampler, Gibbs) else None
-    run = Run(sampler.name(setup.target.method), lengths, later_key, progress, first.found_mode, noise)
+    run = Run(sampler._name(setup.target.method), lengths, later_key, progress, first.found_mode, noise)
     posterior = Posterior(setup, drawn, run)
     return (posterior._corrected(method, None) if corrects else posterior)._warn()
 
 
 def _lengths(sampler: AbstractSampler, draws: Any, warmup: Any, thin: Any, width: int) -> Lengths:
-    draws = sampler.customary_draws if draws is None else check_count(draws, "draws", 1)
+    draws = sampler._customary_draws if draws is None else check_count(draws, "draws", 1)
     thin = check_count(thin, "thin", 1)
     warmup = max(draws * thin // 2, 300) if warmup is None else check_count(warmup, "warmup", 0)
     needed = 24 * (draws * thin * width + warmup)

@@ -44,8 +44,8 @@ class ScoreAscent(AbstractStrategy):
             raise TypeError(f"`optimizer` must come from optax or `ssm.optimizers`; got {optimizer!r}.")
         self.optimizer, self.averaged = optimizer, read_count(averaged, "averaged")
 
-    def check(self, job: Job) -> None:
-        super().check(job)
+    def _check(self, job: Job) -> None:
+        super()._check(job)
         if job.kind == "none":
             raise ValueError(
                 "This likelihood has no usable gradient, because of `bounds` or of discrete draws without a "

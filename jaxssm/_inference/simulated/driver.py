@@ -64,7 +64,7 @@ def gradient_kind(setup: Setup) -> str:
     if not isinstance(setup.target.method, Particle):
         return "smooth"
     for each in setup.members or [setup]:
-        kind = setup.target.method.gradient_kind(each.model(each.target.space.starts()), each.target.data)
+        kind = setup.target.method._gradient_kind(each.model(each.target.space.starts()), each.target.data)
         if kind != "smooth":
             break
     return kind
@@ -91,10 +91,10 @@ def run(
         strategies = [optimizer if isinstance(optimizer, AbstractStrategy) else ScoreAscent(optimizer)]
     if errors == "sandwich" and isinstance(setup.target.method, Particle):
         raise ValueError('`errors="sandwich"` needs exact scores, which Particle lacks. Use `fit.bootstrap`.')
-    starts = starts if strategies[0].uses_start else starts[:1]
+    starts = starts if strategies[0]._uses_start else starts[:1]
     jobs = [Job(setup.target, kind, start, max_steps, bar) for start in starts]
     for strategy in strategies:
-        strategy.check(jobs[0])
+        strategy._check(jobs[0])
         best = max(
             (_review(job, strategy, _search(strategy, job)) for job in jobs), key=lambda each: each.value
         )
@@ -106,7 +106,7 @@ def run(
     if outcome.method is not None:
         setup = _with_method(setup, outcome.method)
     code = outcome.code if np.isfinite(best.value) or outcome.code != Code.OK else Code.UNSETTLED
-    if strategy.needs_verdict and code == Code.OK and len(outcome.x):
+    if strategy._needs_verdict and code == Code.OK and len(outcome.x):
         surface = surface_at(setup.target, outcome.x, gradient=False, bar=bar)
         code = Code.OK if surface is not None and surface.gain < _WITHIN_REACH else Code.UNSETTLED
 

@@ -37,7 +37,7 @@ class GridSearch(AbstractStrategy):
     >>> optimizer = ssm.optimizers.GridSearch({"rate": (0.1, 2.0)}, splits=[8, 4], keep=0.25)
     """
 
-    uses_start: ClassVar[bool] = False
+    _uses_start: ClassVar[bool] = False
 
     box: dict[str, Any]
     splits: tuple[Any, ...]
@@ -74,9 +74,9 @@ class GridSearch(AbstractStrategy):
                 f"{len(splits)} numbers; got {keep!r} and {particles!r}."
             )
 
-    def check(self, job: Job) -> None:
+    def _check(self, job: Job) -> None:
         if self.particles is not None:
-            super().check(job)
+            super()._check(job)
         sizes = [math.prod(self._cuts(job.target.space, level).tolist()) for level in self.splits]
         kept = [1, *(math.ceil(share * size) for share, size in zip(self.keep, sizes, strict=False))]
         total, limit = (

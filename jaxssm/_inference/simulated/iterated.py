@@ -28,6 +28,7 @@ from jaxssm._methods.particle.randomness import normals
 from jaxssm._methods.particle.resampling import SCHEMES
 from jaxssm._model.model import Model, first_step, state_size
 from jaxssm._numerics.kernels import fuse
+from jaxssm._numerics.modules import altered
 from jaxssm._numerics.status import Code
 
 _SPREAD = 0.3
@@ -48,7 +49,7 @@ class IF2(AbstractStrategy):
     >>> optimizer = ssm.optimizers.IF2(200, spread={"rate": 0.5})
     """
 
-    needs_verdict: ClassVar[bool] = True
+    _needs_verdict: ClassVar[bool] = True
 
     iterations: int
     spread: Any
@@ -92,7 +93,7 @@ class IF2(AbstractStrategy):
 def _one_pass(target: Target, swarm: Array, spreads: Array, index: Array) -> tuple[Array, Array, Array, Any]:
     """Filter each series in turn. Returns the swarm, the log-likelihood, and the mean as x and by name."""
     space, dtype = target.space, swarm.dtype
-    method = target.method.replace(threshold=target.method.threshold or 0.5)
+    method = altered(target.method, threshold=target.method.threshold or 0.5)
     key = jax.random.fold_in(jax.random.fold_in(target.data.key, SEARCH), index)
     series, constants = as_rows(target.data._replace(key=key))
     observed = ~jnp.isnan(series.y).all(-1)
@@ -111,7 +112,7 @@ def _one_pass(target: Target, swarm: Array, spreads: Array, index: Array) -> tup
         def perturb(key: Array, swarm: Array, step: Array) -> Array:
             return swarm + jnp.where(moving & observed[step], per_row, 0) * normals(key, swarm.shape, dtype)
 
-        engine = method.engine(
+        engine = method._engine(
             build(swarm.mean(0)), data._replace(key=filter_key), Swarm(swarm, build, perturb)
         )
         end = engine.run()[0]

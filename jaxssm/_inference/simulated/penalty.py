@@ -26,6 +26,7 @@ from jaxssm._methods.particle.bridges import ModifiedBridge, RegularizedBridge
 from jaxssm._methods.particle.method import Particle
 from jaxssm._model.model import Model
 from jaxssm._model.simulation import draw_series
+from jaxssm._numerics.modules import altered
 from jaxssm._numerics.score import with_score
 from jaxssm._numerics.status import Code, Status
 
@@ -83,8 +84,8 @@ class Penalized(AbstractStrategy):
         self.least_gain = None if least_gain is None else read_size(least_gain, "least_gain", zero=True)
         self.simulations = read_count(simulations, "simulations")
 
-    def check(self, job: Job) -> None:
-        super().check(job)
+    def _check(self, job: Job) -> None:
+        super()._check(job)
         if job.target.method.n < 2:
             raise ValueError(
                 "Penalized needs at least 2 particles, since it measures how their weights vary."
@@ -92,7 +93,7 @@ class Penalized(AbstractStrategy):
 
     def search(self, job: Job) -> Outcome:
         method, d, tried = job.target.method, len(job.start), []
-        method = method.replace(threshold=1.0) if method.threshold else method
+        method = altered(method, threshold=1.0) if method.threshold else method
         target, start = dataclasses.replace(job.target, method=method), job.start
         if _has_rho(method):
             rho = np.clip(method.proposal.rho, 0.05, 0.95)
@@ -108,7 +109,7 @@ class Penalized(AbstractStrategy):
         if isinstance(self.weight, tuple):
             best = min((fit_with(weight, start) for weight in self.weight), key=lambda each: each.error)
         else:
-            best = self.descend(fit_with, fit_with(self.weight, start))
+            best = self._descend(fit_with, fit_with(self.weight, start))
         info = {
             "weight": best.weight,
             "prediction_error": best.error,
@@ -120,7 +121,7 @@ class Penalized(AbstractStrategy):
             method, note = _with_rho(method, np.asarray(info["rho"])), f"{note} and rho {info['rho']:.3g}"
         return Outcome(best.point[:d], best.code, sum(each.steps for each in tried), info, note + ".", method)
 
-    def descend(self, fit_with: Callable[[float, Any], Candidate], first: Candidate) -> Candidate:
+    def _descend(self, fit_with: Callable[[float, Any], Candidate], first: Candidate) -> Candidate:
         """The paper's Algorithm 1: step down while that pays, and if the first step does not, step up."""
         best = first
         for step in (-self.step, self.step) if self.step and np.isfinite(first.error) else ():
@@ -140,7 +141,7 @@ def _has_rho(method: Particle) -> bool:
 
 
 def _with_rho(method: Particle, rho: Any) -> Particle:
-    return method.replace(proposal=eqx.tree_at(lambda proposal: proposal.rho, method.proposal, rho))
+    return altered(method, proposal=eqx.tree_at(lambda proposal: proposal.rho, method.proposal, rho))
 
 
 class _Penalised(eqx.Module):
@@ -154,7 +155,7 @@ class _Penalised(eqx.Module):
             method = _with_rho(method, jax.nn.sigmoid(point[-1]))
 
         def penalised(model: Model, data: Data) -> tuple[Array, Status]:
-            end, account, _ = method.engine(model, data).run()
+            end, account, _ = method._engine(model, data).run()
             variation = jnp.where(jnp.isnan(data.y).all(1), 0, account.cv).sum()
             return end.total - self.weight * variation, end.status
 

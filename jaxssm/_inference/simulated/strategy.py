@@ -5,7 +5,6 @@ import dataclasses
 import operator
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -15,6 +14,7 @@ from jaxssm._inference.optimise import default_steps
 from jaxssm._inference.progress import Progress
 from jaxssm._inference.target import Target, Terms, compiled, loss
 from jaxssm._methods.particle.method import Particle
+from jaxssm._objects import Described
 
 SEARCH, REVIEW, SURFACE = 2**30, 2**30 + 1, 2**30 + 2  # streams of keys, apart from any that a filter derives
 
@@ -50,14 +50,14 @@ class Outcome(NamedTuple):
     method: Any = None
 
 
-class AbstractStrategy(eqx.Module):
+class AbstractStrategy(Described):
     """A search that is driven from the host, one compiled run of the filter at a time."""
 
     # Whether the search cannot tell that it has arrived, so that the likelihood around its end must.
-    needs_verdict: ClassVar[bool] = False
-    uses_start: ClassVar[bool] = True
+    _needs_verdict: ClassVar[bool] = False
+    _uses_start: ClassVar[bool] = True
 
-    def check(self, job: Job) -> None:
+    def _check(self, job: Job) -> None:
         """Refuse a job that this strategy cannot do."""
         if not isinstance(job.target.method, Particle):
             raise ValueError(
@@ -78,8 +78,8 @@ class CommonRandomNumbers(AbstractStrategy):
     >>> optimizer = ssm.optimizers.CommonRandomNumbers()
     """
 
-    def check(self, job: Job) -> None:
-        super().check(job)
+    def _check(self, job: Job) -> None:
+        super()._check(job)
         if job.kind != "smooth":
             other = "ScoreAscent" if job.kind == "score" else "IF2"
             raise ValueError(

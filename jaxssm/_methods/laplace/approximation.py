@@ -56,7 +56,7 @@ class Problem(NamedTuple):
     def each_step(self, fn: Callable[..., Any], *columns: Array) -> Any:
         """`fn(family, *rows)` at every step."""
         steps, p = self.data.steps, self.data.y.shape[1]
-        at_step = lambda t, u, *rows: fn(self.observation.family.at(t, u, p), *rows)
+        at_step = lambda t, u, *rows: fn(self.observation.family._at(t, u, p), *rows)
         return jax.vmap(at_step)(steps.times, steps.inputs, *columns)
 
     def log_probs(self, signal: Float[Array, "T p"]) -> Float[Array, "T p"]:

@@ -16,7 +16,7 @@ from .mode import Expansion, expand, find_mode
 
 
 def _each_step(fn: Callable[..., Any], family: AbstractFamily, steps: Steps, *columns: Array) -> Any:
-    return jax.vmap(lambda t, u, *rows: fn(family.at(t, u, 1), *rows))(steps.times, steps.inputs, *columns)
+    return jax.vmap(lambda t, u, *rows: fn(family._at(t, u, 1), *rows))(steps.times, steps.inputs, *columns)
 
 
 @eqx.filter_jit

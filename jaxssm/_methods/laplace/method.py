@@ -77,7 +77,7 @@ class Laplace(AbstractMethod):
 
     def check_data(self, model: Model, data: Data) -> None:
         assert isinstance(model.observation, FamilyObservation)
-        model.observation.check_data(data.y, data.steps)
+        model.observation._check_data(data.y, data.steps)
 
     def _corrected(
         self, approximation: Approximation, total: Array, status: Status

@@ -100,11 +100,11 @@ class Laplace(AbstractProposal):
         return method.Laplace().obstacle(model)
 
     @property
-    def supplies_start(self) -> bool:
+    def _supplies_start(self) -> bool:
         return True
 
     @property
-    def looks_ahead_at_rest(self) -> bool:
+    def _looks_ahead_at_rest(self) -> bool:
         return True
 
     def prepare(self, model: Model, data: Data, pieces: Piece) -> tuple[Quadratic, Quadratic]:

@@ -39,7 +39,7 @@ def _targets(model: Model, data: Data, pieces: Piece) -> Target:
     """The next row with an observed cell. Accumulators restart at every row, so they see no further."""
     rows, own = jnp.arange(len(data.y)), pieces.step
     ahead = own
-    if data.grid is not None and not model.dynamics.accumulator_indices:
+    if data.grid is not None and not model.dynamics._accumulator_indices:
         following = lax.cummin(jnp.where(jnp.isnan(data.y).all(1), len(rows), rows), reverse=True)[own]
         ahead = jnp.where(following < len(rows), following, own)
     elapsed = jnp.cumsum(data.steps.gaps)
@@ -66,7 +66,7 @@ class Pedersen(AbstractSteeredProposal):
     >>> method = ssm.Particle(100, ssm.proposals.Pedersen())
     """
 
-    def aim(self, model: Model, x: Array, step: NormalStep, piece: Piece) -> Aim:
+    def _aim(self, model: Model, x: Array, step: NormalStep, piece: Piece) -> Aim:
         return last_piece_aim(model, step, piece)
 
 
@@ -75,12 +75,12 @@ class AbstractBridge(AbstractSteeredProposal):
         return _targets(model, data, pieces)
 
     @abc.abstractmethod
-    def shift(self, model: Model, x: Array, step: NormalStep, piece: Piece, steps_left: Array) -> Array:
+    def _shift(self, model: Model, x: Array, step: NormalStep, piece: Piece, steps_left: Array) -> Array:
         """How far the drift is expected to carry the state between the end of the step and the target."""
 
-    def aim(self, model: Model, x: Array, step: NormalStep, piece: Piece) -> Aim:
+    def _aim(self, model: Model, x: Array, step: NormalStep, piece: Piece) -> Aim:
         target, steps_left = piece.plan, piece.plan.rest / piece.dt
-        end = step.mean + jnp.where(steps_left > 0, self.shift(model, x, step, piece, steps_left), 0)
+        end = step.mean + jnp.where(steps_left > 0, self._shift(model, x, step, piece, steps_left), 0)
         aim = aim_at(model.observation, end, target.y, target.time, target.u)
         loading = loading_of(aim.matrix, step)
         cov = linalg.as_matrix(aim.cov) + steps_left * linalg.matmul(loading, loading.T)
@@ -100,10 +100,10 @@ class ModifiedBridge(AbstractBridge):
     def __init__(self, rho: ArrayLike = 1.0):
         self.rho = _read_rho(rho, "ModifiedBridge", allow_zero=False)
 
-    def shift(self, model: Model, x: Array, step: NormalStep, piece: Piece, steps_left: Array) -> Array:
+    def _shift(self, model: Model, x: Array, step: NormalStep, piece: Piece, steps_left: Array) -> Array:
         return steps_left * (step.mean - x)
 
-    def temper(self, law: Steered, step: NormalStep, piece: Piece) -> Steered:
+    def _temper(self, law: Steered, step: NormalStep, piece: Piece) -> Steered:
         # Scaling a noise that the state ignores, or a step with no target, would only add variance.
         acts = (step.factor != 0 if step.factor.ndim == 1 else (step.factor != 0).any(0)) & ~jnp.isnan(
             piece.plan.y
@@ -126,10 +126,10 @@ class RegularizedBridge(AbstractBridge):
     def __init__(self, rho: ArrayLike = 0.1):
         self.rho = _read_rho(rho, "RegularizedBridge", allow_zero=True)
 
-    def shift(self, model: Model, x: Array, step: NormalStep, piece: Piece, steps_left: Array) -> Array:
+    def _shift(self, model: Model, x: Array, step: NormalStep, piece: Piece, steps_left: Array) -> Array:
         return steps_left * (step.mean - x)
 
-    def temper(self, law: Steered, step: NormalStep, piece: Piece) -> Steered:
+    def _temper(self, law: Steered, step: NormalStep, piece: Piece) -> Steered:
         left = piece.plan.rest / piece.dt
         share = (left + 1) / (left + 1 + jnp.asarray(self.rho, left.dtype) * left**2)
         cov = share * linalg.matmul(law.root, law.root.T) + (1 - share) * linalg.identity_mask(len(law.root))
@@ -148,12 +148,12 @@ class ResidualBridge(AbstractBridge):
     >>> method = ssm.Particle(100, ssm.proposals.ResidualBridge())
     """
 
-    def depart(self, model: Model, x: Array, piece: Piece, pieces: Piece) -> tuple[Array, Array]:
+    def _depart(self, model: Model, x: Array, piece: Piece, pieces: Piece) -> tuple[Array, Array]:
         return x, follow_drift(model, x, piece.index, piece.plan.last, pieces)
 
-    def remember(self, model: Model, piece: Piece) -> tuple[Array, Array]:
+    def _remember(self, model: Model, piece: Piece) -> tuple[Array, Array]:
         return drift_step(model, piece.memory[0], piece), piece.memory[1]
 
-    def shift(self, model: Model, x: Array, step: NormalStep, piece: Piece, steps_left: Array) -> Array:
-        here, (onward, end) = piece.memory[0], self.remember(model, piece)
+    def _shift(self, model: Model, x: Array, step: NormalStep, piece: Piece, steps_left: Array) -> Array:
+        here, (onward, end) = piece.memory[0], self._remember(model, piece)
         return end - onward + steps_left * ((step.mean - x) - (onward - here))

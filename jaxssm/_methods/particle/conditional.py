@@ -29,7 +29,7 @@ def obstacle(method: Particle, model: Model) -> str | None:
     """Why no path can be held in this filter, as a clause, or None."""
     if not has_density(model.dynamics):
         return "it needs the density of a transition: a `log_prob`, or the Euler scheme"
-    if isinstance(model.initial, SimulatedInitial) and model.initial.density is None:
+    if isinstance(model.initial, SimulatedInitial) and model.initial._log_prob is None:
         return "it needs the `log_prob` of SimulatedInitial"
     if not isinstance(method.proposal, Bootstrap):
         return f"it needs noisy observations and the Bootstrap proposal, not {type(method.proposal).__name__}"
@@ -80,7 +80,7 @@ class _Conditional(Engine):
 
 def renew_path(method: Particle, model: Model, data: Data, path: Array, held: Array) -> tuple[Array, Status]:
     """A path (T, m) whose law given the data is that of `path`. Unless `held`, it is a free filter's."""
-    engine = _Conditional(method.engine(model, data).settings, model, data, path, held)
+    engine = _Conditional(method._engine(model, data).settings, model, data, path, held)
     end, _, (x, parents) = engine.run(keep=lambda view: (view.cloud.x, view.parents), trail=True)
     last = jax.random.categorical(engine.keys.paths, end.cloud.log_weights).astype(jnp.int32)
     step_back = lambda chosen, row: (row[1][chosen], row[0][chosen])

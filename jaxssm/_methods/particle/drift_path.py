@@ -40,7 +40,7 @@ def follow_drift(model: Model, x: Array, first: Array, last: Array, pieces: Piec
 
         return run
 
-    if model.dynamics.largest_step is None:
+    if model.dynamics._largest_step is None:
         return one(x, first)
     count = math.isqrt((total - 1) // _PIECES_AT_ONCE) + 1
     block = repeated(one, _PIECES_AT_ONCE, 1)

@@ -175,13 +175,13 @@ class Engine:
         pieces = self.pieces
         after = lambda rows: pieces.first & (pieces.step > 0) & rows[pieces.step - 1]
         pinned = None
-        if self.swarm is None and self.proposal.weighs_observation(self.model):
+        if self.swarm is None and self.proposal._weighs_observation(self.model):
             pinned = pinned_rows(self.model, self.data)
         return after(~jnp.isnan(self.data.y).all(1)), None if pinned is None else after(pinned)
 
     def _depart(self, cloud: Cloud, piece: Piece) -> Any:
         def depart(x: Array, values: Any) -> Any:
-            return self.proposal.depart(self._model_of(values), x, piece, self.pieces)
+            return self.proposal._depart(self._model_of(values), x, piece, self.pieces)
 
         lanes = (restarted(self.model, cloud.x, piece), cloud.values)
         if not jax.tree.leaves(jax.eval_shape(jax.vmap(depart), *lanes)):
@@ -196,9 +196,9 @@ class Engine:
             return None
         plain = jax.nn.log_softmax(lax.stop_gradient(cloud.log_weights))
         odds = jax.nn.log_softmax(plain + jnp.where(twist < jnp.inf, twist, -jnp.inf))
-        if caution := self.proposal.caution:
+        if caution := self.proposal._caution:
             odds = jnp.logaddexp(odds + jnp.log1p(-caution), plain + jnp.log(caution)).astype(plain.dtype)
-        applies = (piece.dt > 0) | self.proposal.looks_ahead_at_rest
+        applies = (piece.dt > 0) | self.proposal._looks_ahead_at_rest
         return jnp.where(applies & ~jnp.isnan(odds).any(), odds, plain)
 
     def _resample(
@@ -248,7 +248,7 @@ class Engine:
         def move(x: Array, values: Any, memory: Any, noise: Noise) -> tuple[Array, Array, Any]:
             model, own = self._model_of(values), piece._replace(memory=memory)
             moved, gain = proposal.move(model, x, own, noise)
-            return moved.astype(x.dtype), jnp.asarray(gain, piece.t.dtype), proposal.remember(model, own)
+            return moved.astype(x.dtype), jnp.asarray(gain, piece.t.dtype), proposal._remember(model, own)
 
         x = restarted(self.model, cloud.x, piece)
         x, gain, memory = for_each_particle(
@@ -271,7 +271,7 @@ class Engine:
             return cloud.weighted(for_each_particle(density, cloud.x, cloud.values))
 
         due = piece.seen
-        if self.proposal.weighs_observation(self.model):
+        if self.proposal._weighs_observation(self.model):
             due &= (piece.dt == 0) & ~((piece.index == 0) & fresh)
         cloud, term = lax.cond(due, weigh, lambda cloud: cloud, carry.cloud).normalised()
         parents, entry = carry.trail or (None, None)

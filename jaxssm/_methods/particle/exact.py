@@ -17,7 +17,7 @@ from ..base import Data
 
 def is_exact(observation: Any) -> bool:
     """Whether part of the observation is known, before compilation, to have no noise."""
-    if isinstance(observation, LinearObservation) and observation.written_exact:
+    if isinstance(observation, LinearObservation) and observation._written_exact:
         return True
     gaussian = isinstance(observation, LinearObservation | NonlinearObservation)
     return gaussian and has_zero_variance(observation.cov)

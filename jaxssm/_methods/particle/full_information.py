@@ -32,7 +32,7 @@ class Beacon(NamedTuple):
     cov: Float[Array, "p p"]
     seen: Bool[Array, " p"]
 
-    def aim(self, point: Array) -> Aim:
+    def _aim(self, point: Array) -> Aim:
         scale = jnp.abs(self.target) + linalg.matvec(jnp.abs(self.matrix), jnp.abs(point))
         cov = self.cov if len(self.cov) > 1 else self.cov[0]
         return Aim(self.target - linalg.matvec(self.matrix, point), self.matrix, cov, self.seen, scale)
@@ -58,7 +58,7 @@ def _image(fit: Linearised, cov: Array) -> tuple[Array, Array]:
 
 def _conditioned(mean: Array, cov: Array, beacon: Beacon) -> tuple[Array, Array]:
     prior = NormalStep(mean, linalg.root(cov))
-    law = steer(prior, beacon.aim(mean))
+    law = steer(prior, beacon._aim(mean))
     return prior.at(law.centre), NormalStep(mean, linalg.matmul(prior.factor, law.root)).cov
 
 
@@ -86,7 +86,7 @@ def _observation_beacon(observation: Any, mean: Array, cov: Array, piece: Piece)
     prior = NormalStep(mean, linalg.root(cov))
 
     def newton(z: Array, _: None) -> tuple[Array, None]:
-        goal = steer(prior, _quadratic(log_prob, prior.at(z)).aim(mean)).centre
+        goal = steer(prior, _quadratic(log_prob, prior.at(z))._aim(mean)).centre
         trials = z + jnp.append(0.5 ** jnp.arange(_HALVINGS), 0).astype(z.dtype)[:, None] * (goal - z)
         heights = jax.vmap(lambda z: log_prob(prior.at(z)) - linalg.dot(z, z) / 2)(lax.stop_gradient(trials))
         return trials[jnp.argmax(jnp.where(jnp.isnan(heights), -jnp.inf, heights))], None
@@ -190,16 +190,16 @@ class FullInformation(AbstractSteeredProposal):
             return "it needs an SDE to run backward from `terminal`"
         return None if has_normal_steps(model.dynamics) else super().obstacle(model)
 
-    def weighs_observation(self, model: Model) -> bool:
-        return self.terminal is None and super().weighs_observation(model)
+    def _weighs_observation(self, model: Model) -> bool:
+        return self.terminal is None and super()._weighs_observation(model)
 
     def prepare(self, model: Model, data: Data, pieces: Piece) -> Beacon:
         if self.terminal is None:
             return _from_pilot(model, data, pieces)
         return _from_terminal(self.terminal, model, data, pieces)
 
-    def aim(self, model: Model, x: Array, step: NormalStep, piece: Piece) -> Aim:
-        aim = piece.plan.aim(step.mean)
+    def _aim(self, model: Model, x: Array, step: NormalStep, piece: Piece) -> Aim:
+        aim = piece.plan._aim(step.mean)
         if self.terminal is not None or not is_gaussian(model.observation):
             return aim
         # The observation itself, since the weight must be right even if the pilot has diverged.

@@ -38,27 +38,27 @@ class Guided(AbstractSteeredProposal):
     """
 
     sample: Function | None
-    density: Function | None
+    _log_prob: Function | None
 
     def __init__(self, sample: Callable[..., Any] | None = None, log_prob: Callable[..., Any] | None = None):
         if (sample is None) != (log_prob is None):
             raise TypeError("Guided needs both sample and log_prob, or neither.")
         self.sample = None if sample is None else read_function(sample, "Guided's sample")
-        self.density = None if log_prob is None else read_function(log_prob, "Guided's log_prob")
+        self._log_prob = None if log_prob is None else read_function(log_prob, "Guided's log_prob")
 
     def obstacle(self, model: Model) -> str | None:
         if self.sample is None:
             return super().obstacle(model)
         return None if has_density(model.dynamics) else "it needs dynamics with a density, such as a log_prob"
 
-    def weighs_observation(self, model: Model) -> bool:
-        return self.sample is None and super().weighs_observation(model)
+    def _weighs_observation(self, model: Model) -> bool:
+        return self.sample is None and super()._weighs_observation(model)
 
     @property
     def draws_smoothly(self) -> bool:
         return self.sample is None
 
-    def aim(self, model: Model, x: Array, step: NormalStep, piece: Piece) -> Aim:
+    def _aim(self, model: Model, x: Array, step: NormalStep, piece: Piece) -> Aim:
         return last_piece_aim(model, step, piece)
 
     def start(self, model: Model, m: int, piece: Piece, noise: Noise) -> tuple[Array, Array]:
@@ -66,7 +66,7 @@ class Guided(AbstractSteeredProposal):
         return start(model, m, piece, noise)
 
     def move(self, model: Model, x: Array, piece: Piece, noise: Noise) -> tuple[Array, Array]:
-        sample, density, when = self.sample, self.density, (piece.t, piece.dt, piece.u)
+        sample, density, when = self.sample, self._log_prob, (piece.t, piece.dt, piece.u)
         if sample is None or density is None:
             return super().move(model, x, piece, noise)
 
@@ -97,7 +97,7 @@ class Auxiliary(AbstractProposal):
     """
 
     proposal: AbstractProposal
-    guess: Function | None
+    _look_ahead: Function | None
 
     def __init__(
         self, proposal: AbstractProposal | None = None, *, look_ahead: Callable[..., Any] | None = None
@@ -107,17 +107,17 @@ class Auxiliary(AbstractProposal):
                 f"Auxiliary's proposal must be such as ssm.proposals.Guided(), but got {proposal!r}."
             )
         self.proposal = Bootstrap() if proposal is None else proposal
-        self.guess = None if look_ahead is None else read_function(look_ahead, "Auxiliary's look_ahead")
+        self._look_ahead = None if look_ahead is None else read_function(look_ahead, "Auxiliary's look_ahead")
 
     def obstacle(self, model: Model) -> str | None:
-        if self.guess is None and not has_normal_steps(model.dynamics):
+        if self._look_ahead is None and not has_normal_steps(model.dynamics):
             return "it needs a look_ahead function where the steps are not Gaussian"
         return self.proposal.obstacle(model)
 
     def look_ahead(self, model: Model, x: Array, piece: Piece, pieces: Piece) -> Array:
         observation: Any = model.observation
-        if self.guess is not None:
-            guess = self.guess(piece.y, x, piece.time, piece.remaining, piece.u)
+        if self._look_ahead is not None:
+            guess = self._look_ahead(piece.y, x, piece.time, piece.remaining, piece.u)
             return jnp.where(piece.seen, as_log_density(guess, piece.t, "Auxiliary's look_ahead"), 0)
         end = follow_drift(model, x, piece.index, piece.last, pieces)
         if not is_gaussian(observation):
@@ -127,19 +127,19 @@ class Auxiliary(AbstractProposal):
         return steer(whole_gap, aim_at(observation, end, piece.y, piece.time, piece.u)).log_evidence
 
     @property
-    def caution(self) -> float:
+    def _caution(self) -> float:
         return 0.1
 
     @property
-    def supplies_start(self) -> bool:
-        return self.proposal.supplies_start
+    def _supplies_start(self) -> bool:
+        return self.proposal._supplies_start
 
     @property
     def draws_smoothly(self) -> bool:
         return self.proposal.draws_smoothly
 
-    def weighs_observation(self, model: Model) -> bool:
-        return self.proposal.weighs_observation(model)
+    def _weighs_observation(self, model: Model) -> bool:
+        return self.proposal._weighs_observation(model)
 
     def prepare(self, model: Model, data: Data, pieces: Piece) -> Any:
         return self.proposal.prepare(model, data, pieces)
@@ -150,8 +150,8 @@ class Auxiliary(AbstractProposal):
     def move(self, model: Model, x: Array, piece: Piece, noise: Noise) -> tuple[Array, Array]:
         return self.proposal.move(model, x, piece, noise)
 
-    def depart(self, model: Model, x: Array, piece: Piece, pieces: Piece) -> Any:
-        return self.proposal.depart(model, x, piece, pieces)
+    def _depart(self, model: Model, x: Array, piece: Piece, pieces: Piece) -> Any:
+        return self.proposal._depart(model, x, piece, pieces)
 
-    def remember(self, model: Model, piece: Piece) -> Any:
-        return self.proposal.remember(model, piece)
+    def _remember(self, model: Model, piece: Piece) -> Any:
+        return self.proposal._remember(model, piece)

@@ -1,6 +1,5 @@
 """The verbs of the particle filter."""
 
-import copy
 import functools
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from ..._model.coefficients import Function, as_vector, is_traced, read_constant
+from ..._model.coefficients import Function, as_vector, check_count, is_traced, read_constant
 from ..._model.feedback import FeedbackDynamics
 from ..._model.linear import LinearObservation
 from ..._model.model import Model, first_step, state_size
@@ -19,6 +18,7 @@ from ..._model.sde import SDE
 from ..._model.simulated import SimulatedInitial
 from ..._model.transition import has_density, has_normal_steps
 from ..._numerics import draws, linalg
+from ..._numerics.modules import altered
 from ..._numerics.status import Status
 from ..._results import Estimate, Filtered, Forecast, Marginals, Smoothed
 from ..base import AbstractMethod, Data
@@ -40,16 +40,6 @@ _MOST_PARTICLES = 2**31 - 1
 class Onward(NamedTuple):
     own: Progress
     replicates: Progress | None
-
-
-def _whole(value: Any, name: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer):
-        raise TypeError(
-            f"Particle's {name} must be a whole number, known before compilation, but got {value!r}."
-        )
-    if value < least:
-        raise ValueError(f"Particle's {name} must be at least {least}, but got {value}.")
-    return int(value)
 
 
 def _read_bounds(bounds: Any) -> tuple[Any, Any]:
@@ -114,9 +104,9 @@ class Particle(AbstractMethod):
             raise ValueError(f"resampling must be one of {tuple(SCHEMES)}, but got {resampling!r}.")
         if not isinstance(threshold, int | float | np.number) or not 0 <= threshold <= 1:
             raise ValueError(f"threshold must be a share of n, from 0 to 1, but got {threshold!r}.")
-        self.n, self.proposal, self.resampling = _whole(n, "n", 1), proposal, resampling
+        self.n, self.proposal, self.resampling = check_count(n, "Particle's n", 1), proposal, resampling
         self.threshold, self.history = float(threshold), bool(history)
-        self.replicates = _whole(replicates, "replicates", 0)
+        self.replicates = check_count(replicates, "Particle's replicates", 0)
         self.bounds = None if bounds is None else _read_bounds(bounds)
         self.jitter = None if jitter is None else read_constant(jitter, "Particle's jitter", 1)
         if jitter is not None and not is_traced(jitter) and (np.asarray(jitter) < 0).any():
@@ -126,13 +116,6 @@ class Particle(AbstractMethod):
     def is_random(self) -> bool:
         return True
 
-    def replace(self, **fields: Any) -> "Particle":
-        """A copy with some fields changed. They are not checked, and may hold traced values."""
-        changed = copy.copy(self)
-        for name, value in fields.items():
-            object.__setattr__(changed, name, value)
-        return changed
-
     def for_model(self, model: Model) -> "Particle":
         if self.proposal is not None:
             return self
@@ -140,8 +123,8 @@ class Particle(AbstractMethod):
         # A covariance that is a function may be zero at any time.
         maybe_exact = isinstance(observation, LinearObservation) and isinstance(observation.cov, Function)
         if not (is_exact(observation) or maybe_exact) or not has_normal_steps(model.dynamics):
-            return self.replace(proposal=Bootstrap())
-        return self.replace(proposal=ResidualBridge() if isinstance(model.dynamics, SDE) else Guided())
+            return altered(self, proposal=Bootstrap())
+        return altered(self, proposal=ResidualBridge() if isinstance(model.dynamics, SDE) else Guided())
 
     def _proposal(self, model: Model) -> AbstractProposal:
         proposal = self.for_model(model).proposal
@@ -157,13 +140,13 @@ class Particle(AbstractMethod):
             return (
                 f"it needs the density of the observation, which {type(observation).__name__} does not give"
             )
-        if starts_flat(model) and not proposal.supplies_start:
+        if starts_flat(model) and not proposal._supplies_start:
             return "a diffuse start has no law to draw particles from, so it needs Normal or SimulatedInitial"
         if (obstacle := proposal.obstacle(model)) is not None:
             return f"the proposal {name} {obstacle.removeprefix('it ')}"
         # Simulated states may be discrete, and can then equal an exact observation.
         continuous = has_normal_steps(model.dynamics) or isinstance(model.dynamics, SDE)
-        if continuous and is_exact(observation) and not proposal.weighs_observation(model):
+        if continuous and is_exact(observation) and not proposal._weighs_observation(model):
             return (
                 f"the proposal {name} would never hit an observation without error, which needs a bridge or "
                 "Guided, a LinearObservation and Gaussian steps"
@@ -171,8 +154,8 @@ class Particle(AbstractMethod):
         return None
 
     def check_data(self, model: Model, data: Data) -> None:
-        if hasattr(model.observation, "check_data"):
-            model.observation.check_data(data.y, data.steps)
+        if hasattr(model.observation, "_check_data"):
+            model.observation._check_data(data.y, data.steps)
 
     def _check_size(self, model: Model, data: Data, rows: int, what: str, paths: int = 0) -> None:
         """Refuse a run that keeps `rows` copies of the cloud, and maybe `paths`, if that cannot fit."""
@@ -186,7 +169,7 @@ class Particle(AbstractMethod):
         if self.n > _MOST_PARTICLES:
             raise ValueError(f"Particle's n must be at most {_MOST_PARTICLES:,}, but got {self.n:,}.")
 
-    def engine(self, model: Model, data: Data, swarm: Swarm | None = None) -> Engine:
+    def _engine(self, model: Model, data: Data, swarm: Swarm | None = None) -> Engine:
         """The filter on one series, for use inside compiled code."""
         self._check_size(model, data, 0, "Filtering")
         m, dtype = state_size(model, data.steps), data.y.dtype
@@ -197,17 +180,17 @@ class Particle(AbstractMethod):
         return Engine(settings, model, data, swarm)
 
     def log_likelihood(self, model: Model, data: Data) -> tuple[Array, Status]:
-        return self.engine(model, data).run()[0].outcome
+        return self._engine(model, data).run()[0].outcome
 
     def filter(self, model: Model, data: Data, carry: Onward | None = None) -> tuple[Filtered, Onward]:
         self._check_size(model, data, len(data.y) * self.history, "Keeping the history")
-        engine, (own, others) = self.engine(model, data), carry or (None, None)
+        engine, (own, others) = self._engine(model, data), carry or (None, None)
         keep = functools.partial(summaries.filter_row, model, self.history)
         own, account, (states, predicted, sample) = engine.run(own, keep, prior=True)
         total, status = own.outcome
         info = {"ess": account.ess, "cv": account.cv, "lost": account.lost}
         if self.replicates:
-            rerun = lambda run: self.engine(model, data._replace(key=run[0])).run(run[1])[0]
+            rerun = lambda run: self._engine(model, data._replace(key=run[0])).run(run[1])[0]
             others = lax.map(rerun, (jax.random.split(engine.keys.spare, self.replicates), others))
             error = jnp.append(others.total, own.total).std(ddof=1)
             info["standard_error"] = jnp.where(jnp.isnan(error), jnp.inf, error)
@@ -232,7 +215,7 @@ class Particle(AbstractMethod):
         self._check_size(model, future, 2 * len(future.y), "Forecasting")
         keep = functools.partial(summaries.forecast_row, model)
         end, _, (of_y, y, of_x, x) = (
-            self.replace(proposal=Bootstrap()).engine(model, future).run(carry.own, keep)
+            altered(self, proposal=Bootstrap())._engine(model, future).run(carry.own, keep)
         )
         status = end.outcome[1]
         of_y, y, of_x = _unless(status.failed, (of_y, y, of_x))
@@ -241,7 +224,7 @@ class Particle(AbstractMethod):
 
     def smooth(self, model: Model, data: Data) -> Smoothed:
         self._check_size(model, data, 2 * len(data.y), "Smoothing", self.n)
-        engine, weights = self.engine(model, data), jnp.full(self.n, 1 / self.n, data.y.dtype)
+        engine, weights = self._engine(model, data), jnp.full(self.n, 1 / self.n, data.y.dtype)
         end, paths, info = sample_paths(engine, self.n)
 
         def row(row: Any) -> tuple[Any, summaries.Spread]:
@@ -266,10 +249,10 @@ class Particle(AbstractMethod):
 
     def sample_states(self, model: Model, data: Data, n: int) -> tuple[Array, Status]:
         self._check_size(model, data, 2 * len(data.y), f"Drawing {n:,} paths", n)
-        end, paths, _ = sample_paths(self.engine(model, data), n)
+        end, paths, _ = sample_paths(self._engine(model, data), n)
         return paths.swapaxes(0, 1), end.outcome[1]
 
-    def gradient_kind(self, model: Model, data: Data) -> str:
+    def _gradient_kind(self, model: Model, data: Data) -> str:
         """What the likelihood's gradient is good for. Called on the host, with concrete values.
 
         "smooth": for a fixed key the estimate is a smooth function, and this is its gradient. "score": the
@@ -283,17 +266,17 @@ class Particle(AbstractMethod):
         move_jumps = not has_normal_steps(dynamics) and draws.has_jumps(
             lambda key: dynamics.draw(key, x, t, t, u)
         )
-        no_density = (start_jumps and initial.density is None) or (move_jumps and not has_density(dynamics))  # type: ignore[attr-defined]
+        no_density = (start_jumps and initial._log_prob is None) or (move_jumps and not has_density(dynamics))  # type: ignore[attr-defined]
         if no_density or self.bounds is not None:
             return "none"
         if start_jumps or move_jumps or not proposal.draws_smoothly:
             return "score"
         if self.threshold == 0:
             return "smooth"
-        pinned = pinned_rows(model, data) if proposal.weighs_observation(model) else None
+        pinned = pinned_rows(model, data) if proposal._weighs_observation(model) else None
         if pinned is None or not (pinned | np.isnan(data.y).all(1))[:-1].all():
             return "score"
-        pieces = lambda: self.engine(model, data).pieces
+        pieces = lambda: self._engine(model, data).pieces
         twist = jax.eval_shape(lambda: proposal.look_ahead(model, x, take(pieces(), 0), pieces()))
         return "smooth" if twist is None else "score"
 

@@ -60,7 +60,7 @@ def take(rows: Any, index: Any) -> Any:
 
 def restarted(model: Model, x: Array, piece: Piece) -> Array:
     """The state, or states, with accumulators at zero if they restart before the piece."""
-    if not model.dynamics.accumulator_indices:
+    if not model.dynamics._accumulator_indices:
         return x
     return jnp.where(
         restart_accumulators(model.dynamics, piece.resets, x.shape[-1]), np.zeros((), x.dtype), x

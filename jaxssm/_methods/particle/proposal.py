@@ -4,7 +4,6 @@ import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -13,6 +12,7 @@ from ..._model.model import Model
 from ..._model.simulated import SimulatedInitial
 from ..._model.transition import NormalStep, has_density, has_normal_steps, log_transition, normal_step
 from ..._numerics import draws
+from ..._objects import Described
 from ..base import Data
 from .pieces import Piece
 
@@ -26,7 +26,7 @@ class Noise(NamedTuple):
     ]  # standard normal: one for each state, or each noise of an SDE if they are more
 
 
-class AbstractProposal(eqx.Module):
+class AbstractProposal(Described):
     """How particles move. Subclass it with `move`; the other hooks are optional.
 
     The hooks are written for one particle `x` (m,). They get a `piece`, one move of the state, with the
@@ -56,7 +56,7 @@ class AbstractProposal(eqx.Module):
         return None
 
     @property
-    def supplies_start(self) -> bool:
+    def _supplies_start(self) -> bool:
         """Whether `start` can serve an initial law that is flat."""
         return False
 
@@ -66,7 +66,7 @@ class AbstractProposal(eqx.Module):
         if isinstance(initial, AbstractGaussianInitial):
             law = initial.law(model.dynamics, m, piece.time, piece.u)
             return NormalStep.of(law.mean, law.cov).at(noise.normal), jnp.zeros_like(piece.t)
-        known = isinstance(initial, SimulatedInitial) and initial.density is not None
+        known = isinstance(initial, SimulatedInitial) and initial._log_prob is not None
         draw = lambda key: initial.draw(key, model.dynamics, m, piece.time, piece.u)
         density = (lambda x: initial.log_prob(x, piece.t)) if known else None  # type: ignore[attr-defined]
         return _simulate(draw, density, noise.key, piece, type(initial).__name__)
@@ -79,16 +79,16 @@ class AbstractProposal(eqx.Module):
         return None
 
     @property
-    def looks_ahead_at_rest(self) -> bool:
+    def _looks_ahead_at_rest(self) -> bool:
         """Whether the look-ahead holds too where nothing moves: at the first row, and between tied times."""
         return False
 
     @property
-    def caution(self) -> float:
+    def _caution(self) -> float:
         """The share of resampling that ignores the look-ahead. It bounds the weights if that is too sharp."""
         return 0.0
 
-    def weighs_observation(self, model: Model) -> bool:
+    def _weighs_observation(self, model: Model) -> bool:
         """Whether the log weight already holds the observation's density, as it must where that is exact.
 
         `move` then adds it where `piece.observes`, and `start` where `piece.dt` is zero.
@@ -100,11 +100,11 @@ class AbstractProposal(eqx.Module):
         """Whether, for fixed noise and a model that allows it, a move is differentiable in the parameters."""
         return True
 
-    def depart(self, model: Model, x: Array, piece: Piece, pieces: Piece) -> Any:
+    def _depart(self, model: Model, x: Array, piece: Piece, pieces: Piece) -> Any:
         """Arrays to remember on leaving an observation, which come back as `piece.memory`."""
         return None
 
-    def remember(self, model: Model, piece: Piece) -> Any:
+    def _remember(self, model: Model, piece: Piece) -> Any:
         """The memory for the piece after this one."""
         return piece.memory
 

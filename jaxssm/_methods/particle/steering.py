@@ -104,10 +104,10 @@ class AbstractSteeredProposal(AbstractProposal):
     """A proposal that conditions each Gaussian step on an aim."""
 
     @abc.abstractmethod
-    def aim(self, model: Model, x: Array, step: NormalStep, piece: Piece) -> Aim:
+    def _aim(self, model: Model, x: Array, step: NormalStep, piece: Piece) -> Aim:
         """Where the step should end. If the piece `observes` a LinearObservation, this must be that."""
 
-    def temper(self, law: Steered, step: NormalStep, piece: Piece) -> Steered:
+    def _temper(self, law: Steered, step: NormalStep, piece: Piece) -> Steered:
         """The law to draw from, on a piece that does not end at an observation."""
         return law
 
@@ -118,11 +118,11 @@ class AbstractSteeredProposal(AbstractProposal):
             return "it needs a LinearObservation or a NonlinearObservation; FullInformation takes any"
         return None
 
-    def weighs_observation(self, model: Model) -> bool:
+    def _weighs_observation(self, model: Model) -> bool:
         return isinstance(model.observation, LinearObservation)
 
     def start(self, model: Model, m: int, piece: Piece, noise: Noise) -> tuple[Array, Array]:
-        observation, now, weighs = model.observation, piece.dt == 0, self.weighs_observation(model)
+        observation, now, weighs = model.observation, piece.dt == 0, self._weighs_observation(model)
         if not isinstance(model.initial, AbstractGaussianInitial) or not is_gaussian(observation):
             x, gain = super().start(model, m, piece, noise)
             y = jnp.where(now, piece.y, jnp.nan)
@@ -137,10 +137,10 @@ class AbstractSteeredProposal(AbstractProposal):
     def move(self, model: Model, x: Array, piece: Piece, noise: Noise) -> tuple[Array, Array]:
         step = normal_step(model.dynamics, x, piece.t, piece.dt, piece.u)
         arrives = piece.observes & piece.seen
-        weighs = arrives & self.weighs_observation(model)
-        law = steer(step, self.aim(model, x, step, piece), weighs)
-        if model.dynamics.largest_step is not None:
-            tempered = self.temper(law, step, piece)
+        weighs = arrives & self._weighs_observation(model)
+        law = steer(step, self._aim(model, x, step, piece), weighs)
+        if model.dynamics._largest_step is not None:
+            tempered = self._temper(law, step, piece)
             law = jax.tree.map(lambda own, other: jnp.where(arrives, own, other), law, tempered)
         x, ratio = draw_steered(step, law, noise)
         return x, jnp.where(weighs, law.log_evidence, ratio)

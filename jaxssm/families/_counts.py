@@ -1,0 +1,142 @@
+"""The families of whole numbers."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy import special
+from jaxtyping import Array, PRNGKeyArray
+
+from .._model.coefficients import Coefficient
+from .._numerics import counting
+from ._base import AbstractFamily, read_parameter
+
+
+class _AbstractCount(AbstractFamily):
+    discrete: ClassVar[bool] = True
+    log_concave: ClassVar[bool] = True
+    support: ClassVar[str] = "whole numbers from 0 up"
+
+    def allows(self, y: Any) -> Any:
+        return (y >= 0) & (y % 1 == 0)
+
+
+class _AbstractRate(_AbstractCount):
+    exposure: Any
+
+    def _log_mean(self, signal: Array) -> Array:
+        return signal + jnp.log(self.exposure)
+
+    def guess(self, y: Array) -> Array:
+        return jnp.log(y + 0.5) - counting.log_or_zero(self.exposure)
+
+
+class Poisson(_AbstractRate):
+    """Counts with mean `exposure * exp(signal)`.
+
+    >>> family = ssm.families.Poisson()
+    """
+
+    def __init__(self, exposure: Coefficient = 1.0):
+        self.exposure = read_parameter(exposure, "Poisson's exposure", least="zero or more")
+
+    def log_prob(self, y: Array, signal: Array) -> Array:
+        return counting.poisson(y, self._log_mean(signal))
+
+    def draw(self, key: PRNGKeyArray, signal: Array) -> Array:
+        return counting.draw_poisson(key, jnp.exp(self._log_mean(signal)))
+
+    def moments(self, signal: Array) -> tuple[Array, Array]:
+        mean = jnp.exp(self._log_mean(signal))
+        return mean, mean
+
+    def cdf(self, y: Array, signal: Array) -> Array:
+        return special.gammaincc(y + 1, jnp.exp(self._log_mean(signal)))
+
+
+class NegativeBinomial(_AbstractRate):
+    """Counts with mean μ = `exposure * exp(signal)` and variance μ + μ² / `size`.
+
+    >>> family = ssm.families.NegativeBinomial(size=5.0)
+    """
+
+    size: Any
+    estimated: ClassVar[tuple[str, ...]] = ("size",)
+
+    def __init__(self, size: Coefficient = 10.0, exposure: Coefficient = 1.0):
+        self.size = read_parameter(size, "NegativeBinomial's size")
+        self.exposure = read_parameter(exposure, "NegativeBinomial's exposure", least="zero or more")
+
+    def log_prob(self, y: Array, signal: Array) -> Array:
+        return counting.negative_binomial(y, self._log_mean(signal), self.size)
+
+    def draw(self, key: PRNGKeyArray, signal: Array) -> Array:
+        rate_key, count_key = jax.random.split(key)
+        factor = jax.random.gamma(rate_key, self.size, signal.shape, signal.dtype) / self.size
+        return counting.draw_poisson(count_key, factor * jnp.exp(self._log_mean(signal)))
+
+    def moments(self, signal: Array) -> tuple[Array, Array]:
+        mean = jnp.exp(self._log_mean(signal))
+        return mean, mean + mean**2 / self.size
+
+    def cdf(self, y: Array, signal: Array) -> Array:
+        # Beyond this size the law is Poisson's to within the rounding of the incomplete beta function.
+        size = jnp.minimum(self.size, jnp.finfo(signal.dtype).eps ** -0.5 * (1 + y))
+        return special.betainc(size, y + 1, jax.nn.sigmoid(jnp.log(size) - self._log_mean(signal)))
+
+
+class _AbstractTrials(_AbstractCount):
+    trials: eqx.AbstractVar[Any]
+
+    def log_prob(self, y: Array, signal: Array) -> Array:
+        return counting.binomial(y, signal, jnp.asarray(self.trials, signal.dtype))
+
+    def moments(self, signal: Array) -> tuple[Array, Array]:
+        mean = self.trials * jax.nn.sigmoid(signal)
+        return mean, mean * jax.nn.sigmoid(-signal)
+
+    def guess(self, y: Array) -> Array:
+        return jnp.log(y + 0.5) - jnp.log(jnp.maximum(self.trials - y, 0) + 0.5)
+
+    def allows(self, y: Any) -> Any:
+        return super().allows(y) & (y <= self.trials) & (self.trials % 1 == 0)
+
+
+class Binomial(_AbstractTrials):
+    """Successes in `trials`, each with probability `sigmoid(signal)`.
+
+    >>> family = ssm.families.Binomial(trials=lambda t, u: u["tested"])
+    """
+
+    trials: Any
+    support: ClassVar[str] = "whole numbers from 0 to a whole number of trials"
+
+    def __init__(self, trials: Coefficient):
+        self.trials = read_parameter(trials, "Binomial's trials", least="zero or more")
+
+    def draw(self, key: PRNGKeyArray, signal: Array) -> Array:
+        return jax.random.binomial(key, self.trials, jax.nn.sigmoid(signal), dtype=signal.dtype)
+
+    def cdf(self, y: Array, signal: Array) -> Array:
+        below = special.betainc(jnp.maximum(self.trials - y, 1), y + 1, jax.nn.sigmoid(-signal))
+        return jnp.where(y < self.trials, below, 1)
+
+
+class Bernoulli(_AbstractTrials):
+    """One with probability `sigmoid(signal)`, and otherwise zero.
+
+    >>> family = ssm.families.Bernoulli()
+    """
+
+    trials: ClassVar[float] = 1.0  # type: ignore[misc]
+    support: ClassVar[str] = "only 0 and 1"
+
+    def log_prob(self, y: Array, signal: Array) -> Array:
+        return jax.nn.log_sigmoid((2 * y - 1) * signal)
+
+    def draw(self, key: PRNGKeyArray, signal: Array) -> Array:
+        return jax.random.bernoulli(key, jax.nn.sigmoid(signal)).astype(signal.dtype)
+
+    def cdf(self, y: Array, signal: Array) -> Array:
+        return jnp.where(y < 1, jax.nn.sigmoid(-signal), 1)

@@ -1,0 +1,175 @@
+"""The older estimators of a Poisson regression with a latent AR(1). `jaxssm.estimators` exports them."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxssm import _verbs
+from jaxssm._data import read_series
+from jaxssm._inference.ready import Observed
+from jaxssm._methods.laplace.method import Laplace
+from jaxssm._model.coefficients import check_count
+from jaxssm._objects import Described
+from jaxssm._verbs.problem import read_key
+from jaxssm.families import Poisson
+from jaxssm.models import _regression
+from jaxssm.models._latent import LatentAR
+
+_MOST_STEPS, _LARGEST_CORRELATION = 200, 0.99
+
+
+class Estimates(Described):
+    """`params` and `std_errors` are dicts, as in a `Fit`; the second has only what the estimator gives.
+
+    `converged` and `log_likelihood` are None where the estimator has no such thing.
+    """
+
+    params: dict[str, Any]
+    std_errors: dict[str, Any]
+    converged: bool | None
+    log_likelihood: float | None = None
+
+
+def _read(y: Any, inputs: Any) -> tuple[Observed, np.ndarray, _regression.Glm]:
+    with jax.enable_x64(True):
+        y, steps, labels = read_series(y, inputs=inputs, continuous=False)
+    y, times, inputs = jax.device_get((y, steps.times, steps.inputs))
+    data = Observed(y, times, inputs, labels.columns, labels.input_columns)
+    table = _regression.design(data, "This estimator")
+    seen = table[~np.isnan(data.y[:, 0])]
+    sizes = np.linalg.norm(seen, axis=0)
+    if not seen.size or np.linalg.matrix_rank(seen / np.where(sizes > 0, sizes, 1)) < table.shape[1]:
+        raise ValueError("`inputs` must hold regressors that are linearly independent where `y` is observed.")
+    return data, table, _regression.glm(Poisson(), data, table)
+
+
+def _means(data: Observed, table: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """Zero where the count is missing, which drops that row from every sum."""
+    return np.where(np.isnan(data.y[:, 0]), 0, np.exp(table @ coefficients))
+
+
+def glm(
+    y: Any,
+    inputs: Any,
+    *,
+    ar: float = 0.0,
+    variance: float = 0.0,
+    correlation: float = 0.0,
+    dispersion: float = 0.0,
+) -> Estimates:
+    """Poisson regression, with the standard errors of Davis, Dunsmuir and Wang for a given latent process.
+
+    That is a Gaussian AR(1) in the log mean, by `ar` and `variance`; or a factor on the mean, by
+    `correlation` and `dispersion` as in `estimating_equations`.
+
+    >>> polio = ssm.datasets.load("polio")
+    >>> result = ssm.estimators.glm(polio["cases"], polio.drop(columns="cases"), ar=0.6, variance=0.3)
+    >>> round(result.log_likelihood, 2)
+    -272.95
+    """
+    from scipy.signal import fftconvolve
+
+    if not (max(abs(ar), abs(correlation)) < 1 and 0 <= variance < np.inf and 0 <= dispersion < np.inf):
+        raise ValueError(
+            "`ar` and `correlation` must lie inside (-1, 1); `variance` and `dispersion` from 0 up."
+        )
+    if (ar or variance) and (correlation or dispersion):
+        raise ValueError("Give either `ar` and `variance`, or `correlation` and `dispersion`, but not both.")
+    data, table, fit = _read(y, inputs)
+    weighted = table * _means(data, table, fit.coefficients)[:, None]
+    plain = np.linalg.inv(table.T @ weighted)
+    lags = np.abs(np.arange(1 - len(table), len(table)))
+    covariances = np.expm1(variance / (1 - ar**2) * ar**lags) + dispersion * correlation**lags
+    extra = weighted.T @ fftconvolve(weighted, covariances[:, None], "same", axes=0)
+    errors = np.sqrt(np.diagonal(plain + plain @ extra @ plain)) + (0 if fit.converged else np.nan)
+    return Estimates(
+        {"coefficients": fit.coefficients}, {"coefficients": errors}, fit.converged, fit.log_likelihood
+    )
+
+
+def estimating_equations(y: Any, inputs: Any) -> Estimates:
+    """Zeger's estimator: weighted least squares, in turn with moment estimates of the latent process.
+
+    The counts are taken to have the means μ ε, where ε has mean one, the variance `dispersion`, and the
+    autocorrelations `correlation`**lag. Those two are in `params` in place of `ar` and `variance`.
+
+    >>> polio = ssm.datasets.load("polio")
+    >>> ssm.estimators.estimating_equations(polio["cases"], polio.drop(columns="cases")).converged
+    True
+    """
+    from scipy.linalg import solveh_banded
+
+    data, table, fit = _read(y, inputs)
+    counts, coefficients, converged = np.nan_to_num(data.y[:, 0]), fit.coefficients, False
+    if len(counts) < 3:
+        raise ValueError(f"The estimating equations need at least three steps, but `y` has {len(counts)}.")
+    for _ in range(_MOST_STEPS):
+        means = _means(data, table, coefficients)
+        errors = counts - means
+        dispersion = max((errors**2 - means).sum() / (means**2).sum(), 0.0)
+        products = dispersion * (means[1:] @ means[:-1])
+        rho = (
+            np.clip(errors[1:] @ errors[:-1] / products, -_LARGEST_CORRELATION, _LARGEST_CORRELATION)
+            if products
+            else 0.0
+        )
+        # Var(y) = M + dispersion M R M, for M = diag(μ) and correlations R whose inverse is tridiagonal.
+        bands = np.stack([np.full(len(means), -rho), np.r_[1, np.full(len(means) - 2, 1 + rho**2), 1]]) / (
+            1 - rho**2
+        )
+        bands[1] += dispersion * means
+        weights = table - dispersion * solveh_banded(bands, table * means[:, None])
+        cov = np.linalg.inv(weights.T @ (table * means[:, None]))
+        step, std_errors = cov @ weights.T @ errors, np.sqrt(np.diagonal(cov))
+        coefficients = coefficients + step / max(1, np.abs(table @ step).max())
+        if converged := fit.converged and bool((np.abs(step) < 1e-8 * std_errors).all()):
+            break
+    params = {"coefficients": coefficients, "correlation": float(rho), "dispersion": float(dispersion)}
+    return Estimates(params, {"coefficients": std_errors}, converged)
+
+
+def _best_autoregression(paths: np.ndarray) -> tuple[float, float]:
+    """The stationary AR(1) that gives the paths (n, T) the highest mean log density."""
+    from scipy.optimize import minimize_scalar
+
+    squares, products = (paths**2).mean(0), (paths[:, 1:] * paths[:, :-1]).mean(0).sum()
+    variance = lambda ar: (squares.sum() - 2 * ar * products + ar**2 * squares[1:-1].sum()) / len(squares)
+    loss = lambda ar: len(squares) * np.log(variance(ar)) - np.log1p(-(ar**2))
+    ar = float(minimize_scalar(loss, bounds=(-1, 1), method="bounded", options={"xatol": 1e-10}).x)
+    return ar, float(variance(ar))
+
+
+def monte_carlo_em(y: Any, inputs: Any, *, key: Any, draws: int = 500, iterations: int = 200) -> Estimates:
+    """Chan and Ledolter's EM, whose E step here resamples `draws` paths by importance.
+
+    It has no test of convergence: it makes all `iterations`, and averages the last quarter.
+
+    >>> y, ones = [1, 0, 4, 6, 2, 0], np.ones(6)
+    >>> list(ssm.estimators.monte_carlo_em(y, ones, key=jax.random.key(0), iterations=2).params)
+    ['coefficients', 'ar', 'variance']
+    """
+    key, method = read_key(key, "monte_carlo_em"), Laplace(check_count(draws, "draws", 4))
+    data, table, fit = _read(y, inputs)
+    build, history = LatentAR(Poisson()), []
+    params = {
+        "coefficients": fit.coefficients,
+        "ar": np.array([0.5]),
+        "variance": np.asarray(0.25 * fit.spread),
+    }
+    for iteration in range(check_count(iterations, "iterations", 1)):
+        with jax.enable_x64(True):
+            options: Any = {"inputs": table, "method": method, "key": jax.random.fold_in(key, iteration)}
+            paths = np.asarray(_verbs.sample_states(build(params), data.y, draws, **options))[..., 0]
+        if not np.isfinite(paths).all():
+            raise ValueError(f"The E step failed at iteration {iteration}, with the parameters {params}.")
+        exposed = data._replace(inputs=np.exp(paths).mean(0))
+        ar, variance = _best_autoregression(paths)
+        coefficients = _regression.glm(_EXPOSED, exposed, table).coefficients
+        params = {"coefficients": coefficients, "ar": np.array([ar]), "variance": np.asarray(variance)}
+        history.append(params)
+    kept = history[-max(iterations // 4, 1) :]
+    return Estimates({name: np.mean([each[name] for each in kept], axis=0) for name in params}, {}, None)
+
+
+_EXPOSED = Poisson(exposure=lambda t, u: u)
