@@ -8,7 +8,7 @@ demo: $(VENV)/.has-plot
 	$(BIN)/python -m jaxssm
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile $(TESTS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal $(TESTS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -1,9 +1,36 @@
+"""What all tests share: float64, the real data sets, and quick compilation.
+
+Most tests spend far longer compiling than running, so by default XLA is told to optimise little. Modules
+marked `optimised` get the code that users get, and `pytest --optimised` gives it to all.
+"""
+
+import gc
 from pathlib import Path
 
 import jax
 import pytest
+from jax._src import compiler
 
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(100_000, 20, 100)  # by default the collector takes a tenth of the time, in tracing
+
+QUICK = {
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    **({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}),
+}
+MOST_MEMORY_MAPS = 25_000  # Linux allows a process 65,530, and each compiled function holds some
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--optimised", action="store_true", help="compile every test as for a user, which is slower"
+    )
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "optimised: compile this module's code as for a user")
 
 
 @pytest.fixture(scope="session")
@@ -16,7 +43,26 @@ def shared_data():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _forget_compiled_code():
-    """Thousands of compiled functions would exhaust the memory maps of one process."""
-    yield
-    jax.clear_caches()
+def _compilation(request):
+    """Modules share compiled code, unless it was compiled the other way or there is too much of it."""
+    optimised = request.config.getoption("--optimised") or request.node.get_closest_marker("optimised")
+    if optimised or _holds_too_much():
+        jax.clear_caches()
+        gc.collect()
+    with pytest.MonkeyPatch.context() as patch:
+        if not optimised:
+            # XLA_FLAGS is read only once, and JAX has no public way to set these for a while.
+            patch.setattr(compiler, "get_compile_options", _with_quick_options(compiler.get_compile_options))
+        yield
+
+
+def _with_quick_options(get_options):
+    def get_quick_options(*args, env_options_overrides=None, **keywords):
+        return get_options(*args, env_options_overrides=QUICK | (env_options_overrides or {}), **keywords)
+
+    return get_quick_options
+
+
+def _holds_too_much():
+    maps = Path("/proc/self/maps")
+    return not maps.exists() or maps.read_text().count("\n") > MOST_MEMORY_MAPS

@@ -10,6 +10,8 @@ import jaxssm as ssm
 from jaxssm._numerics import kernels, sparse
 from tests import dense
 
+pytestmark = pytest.mark.optimised
+
 ANNOTATION = "xla_cpu_small_call"
 
 
