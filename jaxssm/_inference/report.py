@@ -10,6 +10,7 @@ from jaxssm._inference.parameters import Fixed
 from jaxssm._inference.ready import ReadyModel
 from jaxssm._inference.summary import Summary, Table, number
 from jaxssm._inference.uncertainty import FLAGS, normal_quantile
+from jaxssm._methods.base import AbstractMethod
 from jaxssm._methods.laplace.method import Laplace
 
 if TYPE_CHECKING:
@@ -56,7 +57,8 @@ def coefficient_rows(fit: Any, level: float) -> list[Row]:
 
 
 def _has_states(fit: Any) -> bool:
-    return not (fit.status.failed or fit._setup.members)
+    filters = type(fit.method).filter is not AbstractMethod.filter  # a user's own method need not
+    return filters and not (fit.status.failed or fit._setup.members)
 
 
 def as_frame(rows: Sequence[Row]) -> "pd.DataFrame":

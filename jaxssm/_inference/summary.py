@@ -18,18 +18,18 @@ class Table(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """Prints as text, and shows as HTML in a notebook."""
+    """Prints as text, and shows as HTML in a notebook. `notes` holds the remarks under its tables."""
 
     title: str
-    facts: Sequence[tuple[str, str]]
-    tables: Sequence[Table]
+    _facts: Sequence[tuple[str, str]]
+    _tables: Sequence[Table]
     notes: Sequence[str] = ()
 
     def __str__(self) -> str:
-        half = (len(self.facts) + 1) // 2
-        left, right = _aligned(self.facts[:half]), _aligned(self.facts[half:])
+        half = (len(self._facts) + 1) // 2
+        left, right = _aligned(self._facts[:half]), _aligned(self._facts[half:])
         facts = [f"{a}      {b}" for a, b in zip(left, [*right, ""], strict=False)]
-        tables = [_aligned([table.header, *table.rows]) for table in self.tables if table.rows]
+        tables = [_aligned([table.header, *table.rows]) for table in self._tables if table.rows]
         width = max(len(line.rstrip()) for line in (self.title, *facts, *(lines[0] for lines in tables)))
         blocks = [[self.title, "=" * width, *facts]]
         blocks += [[header, "-" * width, *rows] for header, *rows in tables]
@@ -39,8 +39,8 @@ class Summary:
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        parts = [f"<p><strong>{html.escape(self.title)}</strong></p>", _html_table(Table((), self.facts))]
-        parts += [_html_table(table) for table in self.tables if table.rows]
+        parts = [f"<p><strong>{html.escape(self.title)}</strong></p>", _html_table(Table((), self._facts))]
+        parts += [_html_table(table) for table in self._tables if table.rows]
         parts += [f"<p>{html.escape(note)}</p>" for note in self.notes]
         return "<div>\n" + "\n".join(parts) + "\n</div>"
 

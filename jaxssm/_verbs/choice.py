@@ -7,6 +7,7 @@ from .._methods.base import AbstractMethod
 from .._methods.feedback import Feedback
 from .._methods.gaussian.approximate import EKF, UKF
 from .._methods.gaussian.kalman import Kalman
+from .._methods.gaussian.method import AbstractGaussianMethod
 from .._methods.laplace.method import Laplace
 from .._methods.particle.method import Particle
 from .._model.model import Model
@@ -27,6 +28,20 @@ def _built_in() -> dict[str, AbstractMethod]:
 
 def name_of(method: AbstractMethod) -> str:
     return type(method).__name__
+
+
+def require_gaussian(model: Model, method: AbstractMethod, what: str) -> None:
+    """Refuse what only the Gaussian engine does, and name those of its methods that serve this model."""
+    if isinstance(method, AbstractGaussianMethod):
+        return
+    gaussian = {name: each for name, each in _built_in().items() if isinstance(each, AbstractGaussianMethod)}
+    able = [name for name, each in gaussian.items() if each.obstacle(model) is None]
+    advice = (
+        f"Use method={' or '.join(able)}."
+        if able
+        else "None serves this model, so use plain `smooth`, or `sample_states` for joint paths."
+    )
+    raise ValueError(f"{what} needs a Gaussian filter, which {name_of(method)} is not. {advice}")
 
 
 def choose_method(model: Model, method: Any) -> AbstractMethod:

@@ -20,13 +20,12 @@ from jaxtyping import Array, Float
 
 from .._data import read_extra_times, read_steps
 from .._methods.base import AbstractMethod
-from .._methods.gaussian.method import AbstractGaussianMethod
 from .._model.coefficients import check_count, is_traced
 from .._model.model import Model
 from .._numerics.status import Status
 from .._results import AbstractResult, Disturbances, Filtered, Forecast, Simulation, Smoothed, with_labels
-from . import compiled
-from .choice import name_of
+from . import compiled, sizes
+from .choice import require_gaussian
 from .onward import Ending, run_filter
 from .problem import Problem, check_model, make_data, precision_of, prepare, read_key
 
@@ -105,10 +104,10 @@ def smooth(
         problem, rows = _with_extra_times(model, problem, at)
         return compiled.labelled(_take_rows(_call(model, problem, "smooth"), rows), model, problem)
     if lag is not None:
-        _require_gaussian(problem, "lag")
+        require_gaussian(model, problem.method, "Smoothing with a lag")
         result = _call(model, problem, "smooth_with_lag", check_count(lag, "lag", 0))
     elif point is not None:
-        _require_gaussian(problem, "point")
+        require_gaussian(model, problem.method, "Smoothing one point")
         if check_count(point, "point", 0) >= problem.labels.length:
             raise ValueError(f"point must be a step below {problem.labels.length}, but got {point}.")
         result = _call(model, problem, "smooth_one_point", int(point))
@@ -138,11 +137,11 @@ def smooth_disturbances(
     (3, 1)
     """
     problem = prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key)
-    _require_gaussian(problem, "smooth_disturbances")
     if problem.data.grid is not None:
         raise ValueError(
             "smooth_disturbances needs one move for each step: use LinearSDE or discrete dynamics."
         )
+    require_gaussian(model, problem.method, "smooth_disturbances")
     return compiled.labelled(_call(model, problem, "smooth_disturbances"), model, problem)
 
 
@@ -224,6 +223,8 @@ def simulate(
     """
     check_model(model)
     key = read_key(key, "simulate")
+    if inputs is None:
+        sizes.check_steps(model, steps, None, precision_of(model))
     axis, labels = read_steps(steps, times=times, inputs=inputs, t0=t0, continuous=model.dynamics.continuous)
     data = make_data(model, np.zeros((labels.length, 0)), axis, key, precision_of(model))
     result = compiled.run(compiled.simulate, None, model, data)
@@ -233,13 +234,6 @@ def simulate(
 
 def _call(model: Model, problem: Problem, verb: str, *rest: Any) -> Any:
     return compiled.run(compiled.call, problem.method, model, problem.data, verb, *rest)
-
-
-def _require_gaussian(problem: Problem, what: str) -> None:
-    if not isinstance(problem.method, AbstractGaussianMethod):
-        raise ValueError(
-            f"{what} works with Kalman(), EKF() or UKF(), but not with {name_of(problem.method)}."
-        )
 
 
 def _warn_of(status: Status) -> None:
