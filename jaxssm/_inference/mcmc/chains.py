@@ -106,7 +106,7 @@ def _thinned(name: str, values: np.ndarray, thin: int) -> np.ndarray:
 
 
 def _begin(parts: tuple[AbstractSampler, Whitened], *start: Array) -> Any:
-    return parts[0].begin(parts[1], *start)
+    return parts[0]._begin(parts[1], *start)
 
 
 def _advance(
