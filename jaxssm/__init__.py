@@ -5,6 +5,8 @@ A `Model` says how the data arise, a method such as `Kalman()` says how to compu
 """
 
 from . import datasets, estimators, families, models, optimizers, plot, proposals, results, samplers
+from ._inference.batch.fitting import fit_many
+from ._inference.batch.result import Fits
 from ._inference.comparison import compare
 from ._inference.declare import covariance, fixed, interval, positive, real, stationary_ar
 from ._inference.distributions import fit_distributions
@@ -49,6 +51,7 @@ __all__ = [
     "FeedbackDynamics",
     "Fit",
     "FitWarning",
+    "Fits",
     "Kalman",
     "Laplace",
     "LinearDynamics",
@@ -76,6 +79,7 @@ __all__ = [
     "filter",
     "fit",
     "fit_distributions",
+    "fit_many",
     "fixed",
     "forecast",
     "interval",

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ._data import Labels
+from ._data import BatchLabels, Labels
 from ._numerics.modules import altered
 from ._numerics.status import Status
 from ._objects import Storable, brief, call_text, shape_text
@@ -29,7 +29,7 @@ def _outline(value: Any) -> str:
 
 
 class AbstractResult(Storable, eqx.Module):
-    _labels: Labels | None = eqx.field(static=True, default=None, kw_only=True)
+    _labels: Labels | BatchLabels | None = eqx.field(static=True, default=None, kw_only=True)
     _state_names: tuple | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __repr__(self) -> str:
@@ -49,6 +49,8 @@ class AbstractResult(Storable, eqx.Module):
     def _frame(self, values: np.ndarray, columns: list) -> "pd.DataFrame":
         import pandas as pd
 
+        if isinstance(self._labels, BatchLabels):
+            return pd.DataFrame(values[self._labels.present], self._labels.index, columns)
         if values.ndim != 2:
             raise ValueError(
                 "to_frame needs one series, but this result is a batch. Pick one by jax.tree.map."
@@ -56,7 +58,7 @@ class AbstractResult(Storable, eqx.Module):
         return pd.DataFrame(values, None if self._labels is None else self._labels.index, columns)
 
 
-def with_labels(result: Result, labels: Labels, state_names: tuple | None) -> Result:
+def with_labels(result: Result, labels: Labels | BatchLabels, state_names: tuple | None) -> Result:
     """The result, and the results inside it, with names for their rows and columns."""
     inner = {name: part for name, part in vars(result).items() if isinstance(part, AbstractResult)}
     inner = {name: with_labels(part, labels, state_names) for name, part in inner.items()}
@@ -150,13 +152,20 @@ class Filtered(AbstractJointEstimate):
         >>> ssm.filter(model, [1.0, 2.0, 4.0]).update([3.0]).mean.shape
         (1, 1)
         """
-        return self._onward.update(y, times, inputs)
+        return self._continued().update(y, times, inputs)
 
     def forecast(
         self, steps: int | None = None, *, future_times: Any = None, future_inputs: Any = None
     ) -> "Forecast":
         """Forecast from the last step, as the verb `forecast` does."""
-        return self._onward.forecast(steps, future_times, future_inputs)
+        return self._continued().forecast(steps, future_times, future_inputs)
+
+    def _continued(self) -> Any:
+        if self._onward is None:
+            raise TypeError(
+                "A batch's filter cannot be carried on. Use `fits.forecast`, or `fits[i].filter()`."
+            )
+        return self._onward
 
 
 class Smoothed(AbstractJointEstimate):

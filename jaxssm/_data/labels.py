@@ -100,6 +100,31 @@ class Labels:
         return f"Labels(length={self.length}, columns={self.columns})"
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class BatchLabels:
+    """The labels of many series, whose rows are padded to one length. A series without any has None."""
+
+    names: Any
+    each: tuple[Labels | None, ...]
+    columns: tuple
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        """(B, T): which rows are no padding."""
+        lengths = np.array([0 if labels is None else labels.length for labels in self.each])
+        return np.arange(lengths.max()) < lengths[:, None]
+
+    @cached_property
+    def index(self) -> "pd.MultiIndex":
+        """The series and the step of each row that is present."""
+        import pandas as pd
+
+        first, *rest = (labels.index for labels in self.each if labels is not None)
+        series = pd.Index(self.names, tupleize_cols=False).to_flat_index().repeat(self.present.sum(axis=1))
+        steps = first.append(rest).to_flat_index()
+        return pd.MultiIndex.from_arrays([series, steps], names=["series", first.name or "step"])
+
+
 def _same_rows(first: Any, second: Any) -> bool:
     if type(first) is not type(second):
         return False

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jaxssm._inference.panel import each_series
 from jaxssm._inference.progress import Progress
 from jaxssm._inference.refit import refit_many
+from jaxssm._inference.schedule import Background, in_chunks
 from jaxssm._inference.setup import Setup
 from jaxssm._inference.simulated.driver import Record
 from jaxssm._inference.simulated.strategy import CommonRandomNumbers, Job, with_data
@@ -24,6 +25,7 @@ from jaxssm._model.model import Model, state_size
 from jaxssm._model.simulation import draw_series
 from jaxssm._numerics.modules import altered
 from jaxssm._numerics.status import Code
+from jaxssm._objects import Storable
 from jaxssm._verbs import compiled as verbs
 from jaxssm._verbs.problem import make_data
 
@@ -31,7 +33,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class Bootstrap:
+class Bootstrap(Storable):
     """Estimates from data sets simulated at a fit. Its summaries use the refits that converged.
 
     Attributes:
@@ -108,15 +110,17 @@ def bootstrap(
     if record is None or isinstance(record.strategy, CommonRandomNumbers):
         points, _, codes, _ = refit_many(_with_series, target, rows, np.tile(x, (n, 1)), bar)
     else:
-        points, codes, silent = (
-            np.tile(x, (n, 1)),
-            np.full(n, Code.BAD_START),
-            Progress("", "", enabled=False),
-        )
-        for i in np.flatnonzero(sound):
-            varied = _with_series(target, jax.tree.map(lambda column, i=i: column[i], rows))
-            points[i], codes[i] = record.strategy.search(Job(varied, record.kind, x, None, silent))[:2]
-            bar.update()
+        points, codes = np.tile(x, (n, 1)), np.full(n, Code.BAD_START)
+
+        def search(places: np.ndarray) -> Any:
+            with setup.precision():
+                varied = _with_series(target, jax.tree.map(lambda column: column[places[0]], rows))
+                return record.strategy._search(Job(varied, record.kind, x, None, Background()))
+
+        def keep(places: np.ndarray, outcome: Any) -> None:
+            points[places], codes[places] = outcome.x, outcome.code
+
+        in_chunks(search, np.flatnonzero(sound), keep, bar, largest=1)
     return Bootstrap(target.space, estimates, natural(points), sound & (codes == Code.OK))
 
 
@@ -149,8 +153,8 @@ class _Anchored(AbstractInitial):
     law: AbstractGaussianInitial
     state: Array
 
-    def state_sizes(self, t: Array, u: Any) -> dict[str, int]:
-        return self.law.state_sizes(t, u)
+    def _state_sizes(self, t: Array, u: Any) -> dict[str, int]:
+        return self.law._state_sizes(t, u)
 
     def draw(self, key: Array, dynamics: Any, m: int, t: Array, u: Any) -> Array:
         return jnp.where(

@@ -1,9 +1,8 @@
 """Maximum likelihood and MAP estimation."""
 
-import operator
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,11 +11,15 @@ from jaxssm._inference import drive, hybrid
 from jaxssm._inference.optimise import SETTLED, Solution, default_steps
 from jaxssm._inference.progress import Progress
 from jaxssm._inference.ready import ReadyModel
+from jaxssm._inference.refit import refit_many
 from jaxssm._inference.result import Fit, FitWarning, conclude
 from jaxssm._inference.setup import Setup, set_up
 from jaxssm._inference.simulated import driver
 from jaxssm._inference.target import Build, Target, compiled, loss
+from jaxssm._model.coefficients import check_count
 from jaxssm._numerics.status import Code
+
+_FEW_STARTS = 4  # up to here, compiling the batch loop would take longer than the searches
 
 
 def fit(
@@ -55,43 +58,71 @@ def fit(
     >>> round(fit.log_likelihood, 2), round(fit.params["level_variance"])
     (-633.46, 1469)
     """
-    if errors not in ("observed", "sandwich"):
-        raise ValueError(f'`errors` must be "observed" or "sandwich"; got {errors!r}.')
+    options = Options.of(optimizer, starts, max_steps, errors)
     setup = set_up(build, y, params, dtype, times=times, inputs=inputs, t0=t0, method=method, key=key)
     if np.isnan(setup.target.data.y).all():
         raise ValueError("`y` has no observed value, so there is nothing to fit.")
-    target, space = setup.target, setup.target.space
-    limit = None if max_steps is None else min(_count(max_steps, "max_steps"), np.iinfo(np.int32).max)
-    max_steps, record = limit or default_steps(space.size) * (1 if optimizer is None else 10), None
+    with Progress("Fitting", "steps", enabled=progress) as bar:
+        result = estimate(setup, options, bar)
+    if not result.status.ok:
+        lead = "" if result.converged else "The fit did not converge. "
+        lead += "It could not leave its starting values. " if result._optimum.stuck else ""
+        warnings.warn(lead + result.status.message, FitWarning, stacklevel=2)
+    return result
 
-    def search(target: Target, points: Any, bar: Progress) -> tuple[Solution, tuple[str, ...]]:
-        evaluate = compiled(loss, target)
-        solutions = [
-            drive.search(evaluate, start, space.logarithmic(), max_steps, bar)
-            if optimizer is None
-            else drive.search_with(optimizer, target, start, max_steps, bar)
-            for start in points
-        ]
-        return choose(solutions)
 
-    with setup.precision(), Progress("Fitting", "steps", enabled=progress) as bar:
+class Options(NamedTuple):
+    """How to search, as `fit` is told."""
+
+    optimizer: Any
+    starts: Any
+    max_steps: int | None
+    errors: str
+
+    @staticmethod
+    def of(optimizer: Any, starts: Any, max_steps: Any, errors: Any) -> "Options":
+        if errors not in ("observed", "sandwich"):
+            raise ValueError(f'`errors` must be "observed" or "sandwich"; got {errors!r}.')
+        if max_steps is not None:
+            max_steps = min(check_count(max_steps, "`max_steps`", 1), np.iinfo(np.int32).max)
+        return Options(optimizer, starts, max_steps, errors)
+
+    def budget(self, size: int) -> int:
+        return self.max_steps or default_steps(size) * (1 if self.optimizer is None else 10)
+
+
+def estimate(setup: Setup, options: Options, bar: Progress) -> Fit:
+    """Search in the way that suits the method and the optimiser. Trouble is left to the status."""
+    (optimizer, starts, limit, errors), record = options, None
+    target, logarithmic = setup.target, setup.target.space.logarithmic()
+    budget = options.budget(len(logarithmic))
+
+    def search(target: Target, points: np.ndarray) -> tuple[Solution, tuple[str, ...]]:
+        if optimizer is not None:
+            return choose([drive.search_with(optimizer, target, start, budget, bar) for start in points])
+        if len(points) <= _FEW_STARTS:
+            evaluate = compiled(loss, target)
+            return choose([drive.search(evaluate, start, logarithmic, budget, bar) for start in points])
+        found = refit_many(_unchanged, target, points, points, bar, budget)
+        return choose(list(map(Solution, *found)))
+
+    with setup.precision():
+        points = starting_points(setup, starts)
         if driver.applies(target.method, optimizer):
-            points = starting_points(setup, starts)
             setup, best, terms, notes, record = driver.run(setup, optimizer, points, limit, errors, bar)
         elif hybrid.is_hybrid(target.method):
-            best, notes = search(hybrid.without_draws(target), starting_points(setup, starts), bar)
+            best, notes = search(hybrid.without_draws(target), points)
             setup = setup._replace(target=hybrid.corrected(target, np.asarray(best.x)))
-            best, notes = search(setup.target, [np.asarray(best.x)], bar)[0], (*notes, hybrid.NOTE)
+            best, notes = search(setup.target, np.asarray(best.x)[None])[0], (*notes, hybrid.NOTE)
         else:
-            best, notes = search(target, starting_points(setup, starts), bar)
+            best, notes = search(target, points)
         if record is None:
             terms = jax.device_get(compiled(loss, setup.target)(best.x)[2])
-        estimate = conclude(best, terms)
-    if not estimate.status.ok:
-        lead = "" if estimate.converged else "The fit did not converge. "
-        lead += "It could not leave its starting values. " if best.code == Code.BAD_START else ""
-        warnings.warn(lead + estimate.status.message, FitWarning, stacklevel=2)
-    return Fit(setup, estimate, errors=errors, notes=notes, record=record)
+    return Fit(setup, conclude(best, terms), errors=errors, notes=notes, record=record)
+
+
+def _unchanged(target: Target, _: Any) -> Target:
+    return target
 
 
 def starting_points(setup: Setup, starts: Any) -> np.ndarray:
@@ -109,7 +140,9 @@ def starting_points(setup: Setup, starts: Any) -> np.ndarray:
     elif isinstance(starts, Sequence) and all(isinstance(start, Mapping) for start in starts):
         points = [first, *map(space.unconstrain, starts)]
     else:
-        shape = (_count(starts, "starts", " or a list of dicts") - 1, len(first))
+        if isinstance(starts, bool) or not hasattr(starts, "__index__"):
+            raise TypeError(f"`starts` must be a whole number or a list of dicts; got {starts!r}.")
+        shape = (check_count(starts, "`starts`", 1) - 1, len(first))
         spread = np.where(space.logarithmic(), 2.0, np.where(first == 0, 1.0, np.abs(first)))
         points = [first, *(first + spread * np.random.default_rng(0).normal(size=shape))]
     distinct = {point.tobytes(): point for point in points}
@@ -117,18 +150,19 @@ def starting_points(setup: Setup, starts: Any) -> np.ndarray:
 
 
 def choose(solutions: Sequence[Solution]) -> tuple[Solution, tuple[str, ...]]:
-    """The best of several searches, a converged one if it is as good, and a note for the summary."""
-    values = np.array([np.inf if s.code == Code.BAD_START else s.value for s in solutions])
-    tied = [solutions[k] for k in np.argsort(values, kind="stable") if values[k] <= values.min() + SETTLED]
-    best = next((solution for solution in tied if solution.code == Code.OK), tied[0])
-    if len(solutions) == 1 or best.code == Code.BAD_START:
-        return best, ()
-    return best, (f"The best of {len(solutions)} starts, of which {len(tied)} reached it.",)
+    """The best of several searches, and a note for the summary."""
+    values, codes = (np.array([getattr(each, field) for each in solutions]) for field in ("value", "code"))
+    best, tied = best_start(values, codes)
+    return solutions[best], starts_note(len(solutions), int(tied))
 
 
-def _count(value: Any, name: str, alternative: str = "") -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise TypeError(f"`{name}` must be a whole number{alternative}; got {value!r}.")
-    if operator.index(value) < 1:
-        raise ValueError(f"`{name}` must be at least 1; got {value}.")
-    return operator.index(value)
+def best_start(values: np.ndarray, codes: np.ndarray) -> tuple[Any, Any]:
+    """Along the last axis: the best search, a converged one if it is as good; and how many are as good."""
+    values = np.where(codes == Code.BAD_START, np.inf, values)
+    tied = np.isfinite(values) & (values <= values.min(axis=-1, keepdims=True) + SETTLED)
+    best = np.lexsort((values, ~(tied & (codes == Code.OK))), axis=-1)[..., 0]
+    return best[()], tied.sum(axis=-1)
+
+
+def starts_note(starts: int, tied: int) -> tuple[str, ...]:
+    return (f"The best of {starts} starts, of which {tied} reached it.",) if starts > 1 and tied else ()

@@ -59,13 +59,14 @@ def corrected(target: Target, x: np.ndarray) -> Corrected:
         name: part.reshape(np.shape(at.params[name])) for name, part in zip(derivatives, parts, strict=False)
     }
     value = simulated.log_likelihood - at.log_likelihood if sound else -np.inf
-    return Corrected(
-        plain.build,
-        plain.space,
-        plain.method,
-        plain.data,
-        np.asarray(value),
-        slopes,
-        at.params,
-        simulated.status,
-    )
+    return with_correction(target, [np.asarray(value), slopes, at.params, jax.tree.leaves(simulated.status)])
+
+
+def correction_of(target: Corrected) -> list[Any]:
+    """What `with_correction` takes: arrays, and lists and dicts of them."""
+    return [target.value, target.slopes, target.anchor, jax.tree.leaves(target.status)]
+
+
+def with_correction(target: Target, correction: list[Any]) -> Corrected:
+    plain, (*tangent, status) = without_draws(target), correction
+    return Corrected(plain.build, plain.space, plain.method, plain.data, *tangent, Status(*status))  # type: ignore[call-arg]

@@ -2,6 +2,8 @@
 
 The Hessian comes from central differences of the exact gradient. That reuses the fit's compiled function, is
 accurate to about six digits, and works where second derivatives do not exist, as through an adjoint solver.
+
+Every array here may have leading axes, for many fits at once. A point of NaNs marks a fit that sits a round out.
 """
 
 from collections.abc import Callable
@@ -15,7 +17,10 @@ _WEAK = 1e-4  # an eigenvalue of the correlation form that is checked before it 
 
 
 class Information(NamedTuple):
-    """`root @ root.T` inverts the Hessian on the directions that it pins down. The rest are rows (k, d)."""
+    """`root @ root.T` inverts the Hessian on the directions that it pins down.
+
+    The other directions are rows (k, d), among which rows of zeros stand for nothing.
+    """
 
     root: np.ndarray
     boundary: np.ndarray
@@ -24,34 +29,54 @@ class Information(NamedTuple):
     scales: np.ndarray  # of each coordinate; the rows above have length one in these units
 
 
+@np.errstate(all="ignore")  # what a mask leaves out is computed too
 def observed_information(gradient: Gradient, x: np.ndarray, logarithmic: np.ndarray) -> Information:
-    """Analyse the minimum `x`. `gradient` is NaN where the objective is undefined."""
-    d, axes = len(x), np.eye(len(x))
-    slope = gradient(x)
-    hessian = np.reshape([_column(gradient, x, i, logarithmic[i]) for i in range(d)], (d, d))
-    curvature = np.diag(hessian)
+    """Analyse the minimum `x` (..., d). `gradient` is NaN where the objective is undefined."""
+    d, axes = x.shape[-1], np.eye(x.shape[-1])
+    slope, hessian = gradient(x), np.zeros((*x.shape, d))
+    for i in range(d):
+        hessian[..., i, :] = _column(gradient, x, i, logarithmic[i])
+    curvature = np.diagonal(hessian, axis1=-2, axis2=-1)
 
     # Beside a boundary the objective is c exp(k x): curvature and slope are alike, and grow inwards.
     boundary = (
         logarithmic & (abs(slope) < 1e-2) & (0.1 * abs(slope) < curvature) & (curvature < 10 * abs(slope))
     )
-    for i in np.flatnonzero(boundary):
-        boundary[i] = not gradient(x + 3 * np.sign(slope[i]) * axes[i])[i] / slope[i] < 4
+    for i in _anywhere(boundary):
+        inwards = gradient(_only(boundary[..., i], x + 3 * np.sign(slope) * axes[i]))
+        boundary[..., i] &= ~(inwards[..., i] / slope[..., i] < 4)
     boundary |= np.isnan(curvature)  # the model fails within a hair's breadth
     unfelt = ~boundary & (abs(curvature) <= np.where(logarithmic, 1e-5, 0))
 
     kept = ~boundary & ~unfelt
-    scale = abs(curvature[kept]) ** -0.5
-    correlation = hessian[np.ix_(kept, kept)] * np.outer(scale, scale)
-    values, vectors = np.linalg.eigh((correlation + correlation.T) / 2)
-    directions = (vectors.T * scale) @ axes[kept]
+    scale = np.where(kept, abs(curvature) ** -0.5, 0)
+    correlation = hessian * scale[..., None] * scale[..., None, :]
+    # The other axes get an eigenvalue that no correlation matrix has, so that they stay apart.
+    correlation = np.where(kept[..., None] & kept[..., None, :], correlation, (d + 1) * axes)
+    correlation = np.clip(correlation, -1e100, 1e100)  # an overflow in one fit would stop all
+    values, vectors = np.linalg.eigh((correlation + correlation.mT) / 2)
+    among_kept = np.vecdot(vectors.mT**2, kept[..., None, :]) > 0.5
+    directions = vectors.mT * scale[..., None, :] * among_kept[..., None]
     indefinite = values < -10 * _step(x)
-    for k in np.flatnonzero(~indefinite & (values < max(_WEAK, _step(x) ** 2))):
-        values[k] = _confirmed(gradient, x, directions[k], values[k])
+    weak = ~indefinite & (values < max(_WEAK, _step(x) ** 2))
+    for k in _anywhere(weak):
+        again = _confirmed(gradient, _only(weak[..., k], x), directions[..., k, :], values[..., k])
+        values[..., k] = np.where(weak[..., k], again, values[..., k])
     firm = values > 0
-    flat = np.concatenate([axes[unfelt], directions[~firm & ~indefinite]])
-    root, scales = directions[firm].T / np.sqrt(values[firm]), scale @ axes[kept] + unfelt
-    return Information(root, axes[boundary], flat, directions[indefinite], scales)
+    flat = np.concatenate([axes * unfelt[..., None], directions * (~firm & ~indefinite)[..., None]], axis=-2)
+    root = directions.mT * np.where(firm, values**-0.5, 0)[..., None, :]
+    return Information(
+        root, axes * boundary[..., None], flat, directions * indefinite[..., None], scale + unfelt
+    )
+
+
+def _anywhere(mask: np.ndarray) -> np.ndarray:
+    """The places along the last axis at which `mask` holds for some fit."""
+    return np.flatnonzero(mask.any(axis=tuple(range(mask.ndim - 1))))
+
+
+def _only(wanted: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return np.where(wanted[..., None], x, np.nan)
 
 
 def _step(x: np.ndarray) -> float:
@@ -61,32 +86,35 @@ def _step(x: np.ndarray) -> float:
 
 def _column(gradient: Gradient, x: np.ndarray, i: int, logarithmic: bool) -> np.ndarray:
     """One column of the Hessian, with a step that adapts to the parameter's unit."""
-    wanted, column = _step(x), np.full(len(x), np.nan)
-    step = wanted * (1.0 if logarithmic or x[i] == 0 else abs(x[i]))
-    largest, smallest = wanted if logarithmic else np.inf, 8 * np.spacing(abs(x[i]))
+    wanted, column, here = _step(x), np.full(x.shape, np.nan), x[..., i]
+    step = wanted * np.where(logarithmic | (here == 0), 1.0, abs(here))
+    largest, smallest = np.full(here.shape, wanted if logarithmic else np.inf), 8 * np.spacing(abs(here))
+    busy = ~np.isnan(here)
     for _ in range(8):
-        above, below = x.copy(), x.copy()
-        above[i], below[i] = x[i] + step, x[i] - step
-        trial = (gradient(above) - gradient(below)) / (above[i] - below[i])
-        if np.isfinite(trial).all():
-            column = trial
-            better = wanted / np.sqrt(abs(column[i])) if column[i] else 1e3 * step
-            better = max(min(better, largest, 1e6 * step), 1e-3 * step, smallest)
-            if step / 30 < better < 30 * step:
-                break
-        else:
-            better = largest = max(step / 100, smallest)
-        step = better
+        if not busy.any():
+            break
+        above, below = _only(busy, x), _only(busy, x)
+        above[..., i] += step
+        below[..., i] -= step
+        trial = (gradient(above) - gradient(below)) / (above - below)[..., i, None]
+        found = np.isfinite(trial).all(axis=-1)
+        column = np.where(found[..., None], trial, column)
+        better = np.minimum(
+            np.where(trial[..., i] == 0, 1e3 * step, wanted / abs(trial[..., i]) ** 0.5), largest
+        )
+        better = np.maximum(np.clip(better, 1e-3 * step, 1e6 * step), smallest)
+        busy = busy & ~(found & (step / 30 < better) & (better < 30 * step))
+        largest = np.where(found, largest, np.maximum(step / 100, smallest))
+        step = np.where(found, better, largest)
     return column
 
 
-def _confirmed(gradient: Gradient, x: np.ndarray, direction: np.ndarray, value: float) -> float:
+def _confirmed(gradient: Gradient, x: np.ndarray, direction: np.ndarray, value: np.ndarray) -> np.ndarray:
     """A small eigenvalue, measured again over a tenth of the standard error that it implies; 0 if it differs.
 
     A parameter that is merely collinear passes. Rounding, or a ridge that bends, does not.
     """
-    if value < 100 * np.finfo(x.dtype).eps:
-        return 0.0
-    step = 0.1 / np.sqrt(value)
-    again = (gradient(x + step * direction) - gradient(x - step * direction)) @ direction / (2 * step)
-    return value if 0.5 < again / value < 2 else 0.0
+    step = np.where(value < 100 * np.finfo(x.dtype).eps, np.nan, 0.1 / np.sqrt(value))
+    move = step[..., None] * direction
+    ratio = np.vecdot(gradient(x + move) - gradient(x - move), direction) / (2 * step * value)
+    return np.where((ratio > 0.5) & (ratio < 2), value, 0.0)

@@ -22,7 +22,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxssm._inference.line_search import FAINT, Line, Point, dot, observe, open_line, select
 from jaxssm._numerics.status import Code
 
-ValueAndGradient = Callable[[Any], tuple[Any, Any]]
+Objective = Callable[[Any], tuple[Any, ...]]
 
 RUNNING = -1
 SETTLED = 1e-3  # a round that gains less than this was surveyed at the optimum
@@ -61,11 +61,28 @@ class Search(NamedTuple):
 
 
 def minimise(
-    objective: ValueAndGradient, start: Float[Array, " d"], logarithmic: Bool[ArrayLike, " d"], max_steps: Any
-) -> Solution:
-    """The whole search as one traceable loop, for `jit`, `lax.map` and `vmap`. Needs d > 0."""
-    step = lambda search: advance(search, *objective(search.trial))
-    return lax.while_loop(lambda s: s.code == RUNNING, step, begin(start, logarithmic, max_steps)).solution
+    objective: Objective, start: Float[Array, " d"], logarithmic: Bool[ArrayLike, " d"], max_steps: Any
+) -> tuple[Solution, Any]:
+    """The whole search as one traceable loop, for `jit`, `lax.map` and `vmap`, and its last evaluation.
+
+    What `objective` returns begins with the value and the gradient. With `max_steps` zero it is only evaluated at
+    the start, so one compiled function serves for that too.
+    """
+    if len(start) == 0:
+        last = objective(start)
+        code = jnp.where(jnp.isfinite(last[0]), Code.OK, Code.BAD_START).astype(jnp.int32)
+        return Solution(start, last[0], code, jnp.int32(1)), last
+    objective = jax.jit(objective)  # so that it is traced once
+
+    def step(state: tuple[Search, Any]) -> tuple[Search, Any]:
+        search = state[0]
+        last, stop = objective(search.trial), lambda *_: search._replace(code=jnp.int32(Code.MAX_STEPS))
+        return lax.cond(search.max_steps > 0, advance, stop, search, *last[:2]), last
+
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), objective.eval_shape(start))
+    first = begin(start, logarithmic, max_steps), blank
+    search, last = lax.while_loop(lambda state: state[0].code == RUNNING, step, first)
+    return search.solution, last
 
 
 def default_steps(size: int) -> int:

@@ -14,9 +14,10 @@ from jaxssm._model.grid import Grid, make_grid
 from jaxssm._model.model import Model
 from jaxssm._numerics.status import Status
 from jaxssm._numerics.steps import Steps
+from jaxssm._objects import Storable
 
 
-class Panel:
+class Panel(Storable):
     """Independent series with one set of parameters, to pass as `y`. Their log-likelihoods add up.
 
     Args:
@@ -107,19 +108,20 @@ def stack(
                 f"{layout(members[0])} in series 0 and {layout(data)} in series {index}."
             )
     rows = max(len(data.y) for data in members)
-    ys = [_extended(data.y, rows, np.nan) for data in members]
-    steps = [
-        jax.tree.map(lambda column: _extended(column, rows), data.steps)._replace(
-            gaps=_extended(data.steps.gaps, rows, 0)
-        )
-        for data in members
-    ]
-    grids: list[Any] = [make_grid(model.dynamics, each) for each in steps]
-    if grids[0] is not None:
-        pieces = max(len(grid.step) for grid in grids)
-        grids = [_with_idle_pieces(grid, pieces) for grid in grids]
+    series = [with_idle_rows(model, data._replace(key=None), rows) for data in members]
+    pieces = max(0 if data.grid is None else len(data.grid.step) for data in series)
     stacked = lambda trees: jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
-    return PanelData(stacked(ys), stacked(steps), stacked(grids), key, stacked(constants))
+    return PanelData(
+        *stacked([with_idle_pieces(data, pieces) for data in series])[:3], key, stacked(constants)
+    )
+
+
+def with_idle_rows(model: Model | None, data: Data, rows: int) -> Data:
+    """With missing rows that take no time, up to `rows`. Only data with a grid need the `model`."""
+    steps = jax.tree.map(lambda column: _extended(column, rows), data.steps)
+    steps = steps._replace(gaps=_extended(data.steps.gaps, rows, 0))
+    grid = None if data.grid is None or model is None else make_grid(model.dynamics, steps)
+    return Data(_extended(data.y, rows, np.nan), steps, grid, data.key)
 
 
 def _extended(column: Any, length: int, fill: Any = None) -> np.ndarray:
@@ -129,11 +131,13 @@ def _extended(column: Any, length: int, fill: Any = None) -> np.ndarray:
     return np.concatenate([column, more if fill is None else np.full_like(more, fill)])
 
 
-def _with_idle_pieces(grid: Grid, pieces: int) -> Grid:
+def with_idle_pieces(data: Data, pieces: int) -> Data:
+    if (grid := data.grid) is None:
+        return data
     idle = (
         _extended(column, pieces, 0) for column in (grid.size, grid.remaining, grid.resets, grid.observes)
     )
-    return Grid(_extended(grid.step, pieces), *idle, grid.last)  # type: ignore[arg-type, call-arg]
+    return data._replace(grid=Grid(_extended(grid.step, pieces), *idle, grid.last))  # type: ignore[arg-type, call-arg]
 
 
 def as_rows(data: Data | PanelData) -> tuple[Data, dict[str, Any]]:

@@ -160,7 +160,7 @@ class Covariance(Parameter):
         return "symmetric and positive definite"
 
     def interval(self, value: np.ndarray, half_width: np.ndarray) -> Bounds:
-        variances, (lower, upper) = np.eye(len(value), dtype=bool), _log_interval(value, half_width)
+        variances, (lower, upper) = np.eye(len(self.start), dtype=bool), _log_interval(value, half_width)
         return np.where(variances, lower, value - half_width), np.where(variances, upper, value + half_width)
 
     def logarithmic(self) -> np.ndarray:
@@ -197,8 +197,8 @@ class StationaryAR(Parameter):
         return "the coefficients of a stationary autoregression"
 
     def interval(self, value: np.ndarray, half_width: np.ndarray) -> Bounds:
-        order = value.shape[-1] if value.ndim else 1
-        largest = np.reshape([math.comb(order, lag + 1) for lag in range(order)], value.shape[-1:])
+        order = self.start.shape[-1] if self.start.ndim else 1
+        largest = np.reshape([math.comb(order, lag + 1) for lag in range(order)], self.start.shape[-1:])
         return _logit_interval(value, half_width, -largest, largest)
 
 

@@ -59,6 +59,10 @@ class ReadyModel(Described):
         """This model with whatever it takes from the data's shapes and names filled in. Called first."""
         return self
 
+    def _starts_of_many(self, data: Observed, ys: np.ndarray) -> dict[str, np.ndarray] | None:
+        """The starts (n,) for series `ys` (n, T, p) like `data`, if nothing but these depends on a series."""
+        return None
+
     def other_starts(self, data: Observed) -> list[dict[str, Any]]:
         """Further starts that a fit tries by default, where the likelihood tends to have several modes."""
         return []

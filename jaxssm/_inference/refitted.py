@@ -10,8 +10,8 @@ from jaxssm._inference.bootstrap import Bootstrap, bootstrap
 from jaxssm._inference.profile import first_steps, free_entries, profile_ends
 from jaxssm._inference.progress import Progress
 from jaxssm._inference.simulated.profile import noisy_ends
-from jaxssm._inference.simulated.strategy import read_count
 from jaxssm._inference.uncertainty import normal_quantile
+from jaxssm._model.coefficients import check_count
 from jaxssm._verbs.problem import read_key
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ def _check(fit: Any, what: str) -> None:
 
 def by_bootstrap(fit: Any, n: int, key: Any, progress: bool, warning: type[Warning]) -> Bootstrap:
     _check(fit, "bootstrap")
-    n, key = read_count(n, "n", least=2), read_key(key, "`bootstrap`")
+    n, key = check_count(n, "`n`", 2), read_key(key, "`bootstrap`")
     with fit._setup.precision(), Progress("Bootstrap", "fits", n, progress) as bar:
         result = bootstrap(fit._setup, fit._optimum.x, fit._record, n, key, bar)
     lost = int(np.sum(~result.converged))

@@ -74,9 +74,13 @@ def by_flag(flags: Mapping[str, str]) -> dict[str, list[str]]:
     }
 
 
+def name_of_build(build: Any) -> str:
+    name = getattr(build, "__name__", type(build).__name__)
+    return "Model" if name in ("<lambda>", "partial") else name
+
+
 def summarise(fit: Any, level: float) -> Summary:
     target = fit._setup.target
-    name = getattr(target.build, "__name__", type(target.build).__name__)
     kind = "posterior mode" if target.space.has_priors else "maximum likelihood"
     facts = [
         ("Method", type(fit.method).__name__),
@@ -97,7 +101,7 @@ def summarise(fit: Any, level: float) -> Summary:
     ]
     notes = [] if fit.status.ok else [fit.status.message]
     notes += [f"{', '.join(labels)}: {FLAGS[flag]}" for flag, labels in by_flag(fit.flags).items()]
-    title = f"{'Model' if name in ('<lambda>', 'partial') else name}: {kind}"
+    title = f"{name_of_build(target.build)}: {kind}"
     return Summary(title, facts, tables, [*notes, *fit._notes])
 
 

@@ -1,6 +1,5 @@
 """The result of a fit. Whatever needs more compilation is computed when it is first asked for."""
 
-import math
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -21,6 +20,7 @@ from jaxssm._inference.target import Target, Terms, compiled
 from jaxssm._inference.uncertainty import FLAGS, Uncertainty, normal_quantile, uncertainty_at
 from jaxssm._model.model import Model
 from jaxssm._numerics.status import Code, Status
+from jaxssm._objects import Storable, brief, call_text
 from jaxssm._results import Filtered, Forecast, Marginals, Smoothed
 
 if TYPE_CHECKING:
@@ -41,18 +41,48 @@ class Optimum(NamedTuple):
     converged: bool
     status: Status
     steps: int
+    stuck: bool = False  # at a start from which no search could begin
 
 
 def conclude(solution: Solution, terms: Terms) -> Optimum:
-    """Join a search's end and the terms there. The model's own failure is the cause of any other."""
-    converged = bool(solution.code == Code.OK)
-    own = Status(*(np.asarray(value, np.int32) for value in (solution.code, -1)))  # type: ignore[arg-type]
-    status = terms.status if converged or terms.status.failed else own
+    """Join a search's end and the terms there."""
     values = float(terms.log_likelihood), float(terms.log_prior)
-    return Optimum(np.asarray(solution.x), terms.params, *values, converged, status, int(solution.steps))
+    ending = bool(solution.code == Code.OK), verdict(solution.code, terms.status), int(solution.steps)
+    return Optimum(np.asarray(solution.x), terms.params, *values, *ending, solution.code == Code.BAD_START)
 
 
-class Fit:
+def verdict(code: Any, model: Status) -> Status:
+    """From a search's `code` and the model's status at its end, whose failure is the cause of any other."""
+    stands = (code == Code.OK) | model.failed
+    parts = np.where(stands, model.code, code), np.where(stands, model.step, -1)
+    return Status(*(part.astype(np.int32) for part in parts))  # type: ignore[arg-type]
+
+
+class Criteria:
+    """The information criteria of one fit, or of many."""
+
+    log_likelihood: Any
+    n_params: Any
+    n_observations: Any
+
+    @property
+    def aic(self) -> Any:
+        """Akaike's criterion."""
+        return -2 * self.log_likelihood + 2 * self.n_params
+
+    @property
+    def aicc(self) -> Any:
+        """The AIC corrected for small samples; inf without at least two observations to spare."""
+        k, spare = self.n_params, self.n_observations - self.n_params - 1
+        return _plain(np.where(spare > 0, self.aic + 2 * k * (k + 1) / np.maximum(spare, 1), np.inf))
+
+    @property
+    def bic(self) -> Any:
+        """Schwarz's criterion."""
+        return _plain(-2 * self.log_likelihood + self.n_params * np.log(np.maximum(self.n_observations, 1)))
+
+
+class Fit(Criteria, Storable):
     """Estimates, their uncertainty, and the fitted model at work. Everything is a host value.
 
     Attributes:
@@ -87,10 +117,11 @@ class Fit:
         self.converged, self.status, self.steps = optimum.converged, optimum.status, optimum.steps
 
     def __repr__(self) -> str:
-        return f"Fit(params={self.params}, log_likelihood={self.log_likelihood:.4f}, status={self.status!r})"
+        shown = {"params": brief(self.params), "log_likelihood": brief(self.log_likelihood)}
+        return call_text("Fit", shown | {"status": repr(self.status)})
 
     def __getstate__(self) -> dict[str, Any]:
-        # A model may hold local functions, and `build` can make it again.
+        # These can be made again.
         return {name: value for name, value in vars(self).items() if name not in ("model", "_filtered")}
 
     @cached_property
@@ -119,20 +150,6 @@ class Fit:
             model = members[0].model(members[0].with_constants(params)) if members else self.model
         diffuse = sum(each.diffuse_states(model) for each in members or [self._setup])
         return self._setup.target.space.size + diffuse
-
-    @property
-    def aic(self) -> float:
-        return -2 * self.log_likelihood + 2 * self.n_params
-
-    @property
-    def aicc(self) -> float:
-        """The AIC corrected for small samples; inf without at least two observations to spare."""
-        k, spare = self.n_params, self.n_observations - self.n_params - 1
-        return self.aic + 2 * k * (k + 1) / spare if spare > 0 else math.inf
-
-    @property
-    def bic(self) -> float:
-        return -2 * self.log_likelihood + self.n_params * math.log(max(self.n_observations, 1))
 
     @cached_property
     def _uncertainty(self) -> Uncertainty:

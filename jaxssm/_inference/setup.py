@@ -75,7 +75,7 @@ def set_up(
 
     `default_priors` gives a ready model's weak priors to the parameters that have none.
     """
-    _check_build(build, params)
+    check_build(build, params)
     with precision(dtype):
         if isinstance(y, Panel):
             return _set_up_panel(build, y, params, dtype, default_priors, keywords)
@@ -138,7 +138,7 @@ def _naming_series(index: int) -> Iterator[None]:
         raise
 
 
-def _check_build(build: Any, params: Any) -> None:
+def check_build(build: Any, params: Any) -> None:
     if isinstance(build, Model):
         raise TypeError(
             "`build` must be a function from a dict of parameters to a Model, but got a Model, which has no "

@@ -1,7 +1,8 @@
 """The log density of the parameters, as a pytree, and its compilation."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -63,20 +64,37 @@ def compiled(function: Callable[..., Any], tree: Any) -> Callable[..., Any]:
     Trees that differ only in the values of their arrays share the compilation. Unlike `eqx.filter_jit` this
     flattens the tree once and not at every call, takes unhashable leaves, and forgets old compilations.
     """
-    leaves, structure = jax.tree.flatten(tree)
-    arrays = jax.device_put([leaf if eqx.is_array(leaf) else None for leaf in leaves])
-    rest = tuple(None if eqx.is_array(leaf) else _Static(leaf) for leaf in leaves)
-    return functools.partial(_jitted(function, structure, rest), arrays)
+    arrays, skeleton = taken_apart(tree)
+    return functools.partial(_jitted(function, skeleton), jax.device_put(arrays))
 
 
 @functools.lru_cache(maxsize=128)
-def _jitted(function: Callable[..., Any], structure: Any, rest: tuple) -> Callable[..., Any]:
+def _jitted(function: Callable[..., Any], skeleton: "Skeleton") -> Callable[..., Any]:
     def call(arrays: list[Any], *args: Any) -> Any:
-        leaves = [array if other is None else other.value for array, other in zip(arrays, rest, strict=True)]
-        return function(jax.tree.unflatten(structure, leaves), *args)
+        return function(skeleton.filled(arrays), *args)
 
     call.__name__ = function.__name__
     return jax.jit(call)
+
+
+@dataclasses.dataclass(frozen=True)
+class Skeleton:
+    """A pytree without its arrays. It is hashable, and itself no pytree."""
+
+    structure: Any
+    rest: tuple
+
+    def filled(self, arrays: Sequence[Any]) -> Any:
+        given = iter(arrays)
+        return self.structure.unflatten([next(given) if leaf is None else leaf.value for leaf in self.rest])
+
+
+def taken_apart(tree: Any) -> tuple[list[Any], Skeleton]:
+    leaves, structure = jax.tree.flatten(tree)
+    rest = tuple(None if eqx.is_array(leaf) else _Static(leaf) for leaf in leaves)
+    return [leaf for leaf, other in zip(leaves, rest, strict=True) if other is None], Skeleton(
+        structure, rest
+    )
 
 
 class _Static:

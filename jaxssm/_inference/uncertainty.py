@@ -1,7 +1,8 @@
 """Standard errors and intervals on the natural scale, by the delta method."""
 
+import math
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -71,21 +72,35 @@ def uncertainty_at(
         evaluate = compiled(loss, target)
 
         def gradient(point: np.ndarray) -> np.ndarray:
-            value, downhill, _ = evaluate(point.astype(x.dtype))
-            return np.where(np.isfinite(np.asarray(value)), np.asarray(downhill, np.float64), np.nan)
+            if np.isnan(point).any():
+                return np.full(len(x), np.nan)
+            return where_defined(*evaluate(point.astype(x.dtype))[:2])
 
         information = observed_information(gradient, x, target.space.logarithmic())
-        if errors == "sandwich" and information.root.size:
-            scores = np.asarray(compiled(_scores, target)(x), np.float64)
-            influence = scores @ information.root @ information.root.T
-            information = information._replace(root=np.linalg.qr(influence).R.T)
+        if errors == "sandwich" and len(x):
+            information = sandwiched(information, compiled(scores, target)(x))
         if slope is not None:
             root = information.root
             information = information._replace(root=np.column_stack([root, root @ (slope @ root)]))
         derivatives = jax.device_get(compiled(jacobians, target.space)(x))
-    uncertainty = to_natural_scale(information, derivatives)
-    for name, parameter in target.space.items():
-        if parameter.size:  # an estimate can be so near its bound that its derivative underflows
+    return with_edges(to_natural_scale(information, derivatives), target.space, derivatives)
+
+
+def where_defined(value: Any, gradient: Any) -> np.ndarray:
+    """The gradient (..., d) on the host, and NaN where the value (...) is not finite."""
+    return np.where(np.isfinite(np.asarray(value))[..., None], np.asarray(gradient, np.float64), np.nan)
+
+
+def sandwiched(information: Information, by_step: Any) -> Information:
+    """With the spread of the steps' scores (..., T, d) in place of what the model says that it is."""
+    influence = np.asarray(by_step, np.float64) @ information.root @ information.root.mT
+    return information._replace(root=np.linalg.qr(influence, mode="r").mT)
+
+
+def with_edges(uncertainty: Uncertainty, space: Space, derivatives: dict[str, np.ndarray]) -> Uncertainty:
+    """Flag the estimates that are so near their bounds that their derivatives underflow."""
+    for name, parameter in space.items():
+        if parameter.size:
             uncertainty.flags[name][np.linalg.norm(derivatives[name], axis=-1) == 0] = "boundary"
     return uncertainty
 
@@ -99,19 +114,25 @@ def jacobians(space: Space, x: Array) -> dict[str, Array]:
 
 
 def to_natural_scale(information: Information, derivatives: dict[str, np.ndarray]) -> Uncertainty:
-    roots, flags = {}, {}
+    """Leading axes of `information`, for many fits at once, lead the `derivatives` too."""
+    roots, flags, (*fits, d) = {}, {}, information.scales.shape
     for name, jacobian in derivatives.items():
-        roots[name] = jacobian @ information.root
-        flags[name] = np.full(jacobian.shape[:-1], "", object)
-        scale = np.linalg.norm(jacobian * information.scales, axis=-1)
+        shape = jacobian.shape[:-1]
+        jacobian = jacobian.reshape(*fits, math.prod(shape[len(fits) :]), d)
+        found = np.full(jacobian.shape[:-1], "", object)
+        scale = np.linalg.norm(jacobian * information.scales[..., None, :], axis=-1)
         for flag in ("flat", "indefinite"):
-            moved = np.linalg.norm(jacobian @ getattr(information, flag).T, axis=-1)
-            flags[name][moved > 1e-2 * scale] = flag
-        flags[name][(jacobian @ information.boundary.T != 0).any(axis=-1)] = "boundary"
+            moved = np.linalg.norm(jacobian @ getattr(information, flag).mT, axis=-1)
+            found[moved > 1e-2 * scale] = flag
+        found[(jacobian @ information.boundary.mT != 0).any(axis=-1)] = "boundary"
+        roots[name] = (jacobian @ information.root).reshape(*shape, information.root.shape[-1])
+        flags[name] = found.reshape(shape)
     return Uncertainty(roots, flags)
 
 
-def _scores(target: Target, x: Array) -> Array:
+def scores(target: Target, x: Array) -> Array:
+    """The gradient of each step's share of the log-likelihood, (T, d)."""
+
     def terms(x: Array) -> Array:
         steps = lambda model, data: _verbs.evaluate_steps(target.method, model, data)
         return each_series(steps, target.build, target.space.constrain(x)[0], target.data).ravel()

@@ -1,5 +1,6 @@
 """Cross-validation. Held-out rows become NaN, so that all folds and origins share one compilation."""
 
+import dataclasses
 import itertools
 import warnings
 from collections.abc import Mapping, Sequence
@@ -10,19 +11,24 @@ import numpy as np
 
 from jaxssm import _verbs
 from jaxssm._data import Labels
+from jaxssm._inference.batch.fitting import fit_batch
+from jaxssm._inference.batch.plan import Plan
+from jaxssm._inference.batch.series import Batch
 from jaxssm._inference.comparison import is_discrete
-from jaxssm._inference.fitting import fit
+from jaxssm._inference.fitting import Options
 from jaxssm._inference.progress import Progress
 from jaxssm._inference.result import Fit, FitWarning
 from jaxssm._inference.setup import set_up
 from jaxssm._inference.uncertainty import normal_quantile
 from jaxssm._methods.gaussian.method import AbstractGaussianMethod
 from jaxssm._model.coefficients import check_count
+from jaxssm._objects import Storable
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _READING = ("times", "inputs", "t0", "method", "key")
+_ARGUMENTS = (*_READING, "build", "params", "optimizer", "starts", "max_steps", "errors", "dtype")
 _BASELINES = ("random walk", "mean")
 
 
@@ -35,7 +41,7 @@ class _Predictions(NamedTuple):
     log_density: np.ndarray
 
 
-class CrossValidation:
+class CrossValidation(Storable):
     """Forecasts of held-out data. It prints as `to_frame()`.
 
     Attributes:
@@ -111,25 +117,21 @@ def cross_validate(
         raise ValueError(f"{folds} folds do not fit between step {first} and the end, step {len(values)}.")
     edges = np.linspace(first, len(values), folds + 1).round().astype(int).tolist()
 
-    fits: dict[Any, list[Fit]] = {name: [] for name in problems}
-    frames, steps = [], np.arange(len(values))[:, None]
+    fits: dict[Any, list[Fit]] = {}
+    frames, steps, spans = [], np.arange(len(values))[:, None], list(itertools.pairwise(edges))
+    trainings = np.stack([np.where((steps >= a) & (rolling | (steps < b)), np.nan, values) for a, b in spans])
     with Progress("Cross-validation", "fits", folds * len(problems), progress) as bar:
-        for fold, (start, stop) in enumerate(itertools.pairwise(edges)):
-            training = np.where((steps >= start) & (rolling | (steps < stop)), np.nan, values)
-            for name, problem in problems.items():
-                fits[name].append(_fit_fold(problem, training, f"{name!r} in fold {fold}"))
-                bar.update()
-            working = [each[-1] for each in fits.values() if not each[-1].status.failed]
-            counts = any(is_discrete(each.model) for each in working)
-            for h in horizons:
-                # An origin never lies before the end of the data that were fitted.
-                rows = np.arange(start + h - 1, min(stop + rolling * (h - 1), len(values)))
-                if len(rows):
-                    made = {name: _predict(each[-1], values, rows, h) for name, each in fits.items()}
-                    made |= _baselines(training, values, rows, h, counts)
-                    frames += [
-                        f.assign(horizon=h, fold=fold) for f in _score(made, values, rows, labels, cutoff)
-                    ]
+        for name, problem in problems.items():
+            fits[name] = _fit_folds(name, problem, trainings, bar)
+    for fold, (start, stop) in enumerate(spans):
+        counts = any(is_discrete(each[fold].model) for each in fits.values() if not each[fold].status.failed)
+        for h in horizons:
+            # An origin never lies before the end of the data that were fitted.
+            rows = np.arange(start + h - 1, min(stop + rolling * (h - 1), len(values)))
+            if len(rows):
+                made = {name: _predict(each[fold], values, rows, h) for name, each in fits.items()}
+                made |= _baselines(trainings[fold], values, rows, h, counts)
+                frames += [f.assign(horizon=h, fold=fold) for f in _score(made, values, rows, labels, cutoff)]
     if missed := set(horizons) - {frame["horizon"].iloc[0] for frame in frames if len(frame)}:
         raise ValueError(f"No held-out observation can be forecast at the horizons {sorted(missed)}.")
     import pandas as pd
@@ -147,6 +149,8 @@ def _read_models(
     problems, series = {}, []
     for name, entry in named.items():
         given = shared | (dict(entry) if isinstance(entry, Mapping) else {"build": entry})
+        if unknown := [key for key in given if key not in _ARGUMENTS]:
+            raise TypeError(f"`cross_validate` got {unknown}, but a fit takes {list(_ARGUMENTS)}.")
         reading = {key: given.get(key) for key in _READING}
         setup = set_up(given.get("build"), y, given["params"], given.get("dtype", "float64"), **reading)  # type: ignore[arg-type]
         if setup.members:
@@ -165,13 +169,17 @@ def _read_models(
     return *series[0], problems
 
 
-def _fit_fold(problem: dict[str, Any], training: np.ndarray, what: str) -> Fit:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
-        result = fit(y=training, progress=False, **problem)
-    if not result.status.ok:
-        warnings.warn(f"The fit of {what}: {result.status.message}", FitWarning, stacklevel=3)
-    return result
+def _fit_folds(name: Any, problem: dict[str, Any], trainings: np.ndarray, bar: Progress) -> list[Fit]:
+    given: Any = problem.get
+    shared = {key: given(key) for key in ("params", "times", "inputs", "t0")}
+    batch = Batch(trainings, range(len(trainings)), np.arange(len(trainings)), shared)
+    options = Options.of(given("optimizer"), given("starts"), given("max_steps"), given("errors", "observed"))
+    plan = Plan.of(given("build"), batch, given("method"), given("key"), options, given("dtype", "float64"))
+    fits = fit_batch(dataclasses.replace(plan, with_errors=False), batch, bar)
+    for fold, message in enumerate(fits.messages):
+        if message:
+            warnings.warn(f"The fit of {name!r} in fold {fold}: {message}", FitWarning, stacklevel=3)
+    return list(fits)
 
 
 def _predict(result: Fit, values: np.ndarray, rows: np.ndarray, horizon: int) -> _Predictions:

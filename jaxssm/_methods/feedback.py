@@ -49,10 +49,13 @@ def _run(model: Model, data: Data, carry: Progress | None) -> tuple[Array, Array
     carry = _begin(model, data) if carry is None else carry
 
     def step(last: Last, row: Any) -> tuple[Last, Array]:
+        gap, *row = row
         x = dynamics._expected(last, *row[1:])
-        return seen(observation, x, *row), x
+        unless_padding = lambda new, old: jnp.where(gap > 0, new, old)
+        last = jax.tree.map(unless_padding, seen(observation, x, *row), last)
+        return last, last.x
 
-    rows, first = (data.y, steps.times, steps.inputs), first_state(dynamics, carry.last, steps)
+    rows, first = (steps.gaps, data.y, steps.times, steps.inputs), first_state(dynamics, carry.last, steps)
     last = seen(observation, first, data.y[0], *first_step(steps))
     last, later = lax.scan(step, last, jax.tree.map(lambda column: column[1:], rows))
     states = jnp.concatenate([first[None], later])
@@ -144,7 +147,7 @@ class Feedback(AbstractMethod):
         dynamics = model.dynamics
         assert isinstance(dynamics, FeedbackDynamics)
         first = first_state(dynamics, carry.last, future.steps)
-        keys = jax.random.split(predictive.key_of(future), predictive.FORECAST_DRAWS)
+        keys = predictive.forecast_keys(model, future)
         states, draws = jax.vmap(
             lambda key: draw_feedback(dynamics, model.observation, first, future.steps, key)
         )(keys)

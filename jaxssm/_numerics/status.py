@@ -37,6 +37,8 @@ class Code(enum.IntEnum):
     RANDOM_START = 61
 
     BAD_START = 70
+    BAD_DATA = 71
+    NO_DATA = 72
 
 
 FIRST_FAILURE = 50
@@ -84,6 +86,11 @@ MESSAGES = {
         "The log-likelihood, a log prior or their gradient is not finite at the starting values, so the "
         "search could not begin. Start elsewhere, or try several `starts`."
     ),
+    Code.BAD_DATA: (
+        "The series, or its times, inputs or parameters, was refused, so it was not fitted. The batch's "
+        "`messages` give the cause."
+    ),
+    Code.NO_DATA: "The series has no observed value, so there is nothing to fit.",
     Code.NOT_FINITE: (
         "The data, a coefficient or the state became NaN or infinite. Check that the model's functions are "
         "defined at these parameters, that its dynamics do not explode, and that `dt` and the solver suit them."

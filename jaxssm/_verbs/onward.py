@@ -13,8 +13,13 @@ from .._methods.base import AbstractMethod
 from .._model.model import Model
 from .._numerics.modules import altered
 from .._results import Filtered, Forecast
-from . import compiled
+from . import compiled, sizes
 from .problem import Problem, make_data
+
+
+def onward_key(key: Any) -> Any:
+    """The key for the steps that follow those of `key`."""
+    return None if key is None else jax.random.fold_in(key, 1)
 
 
 class Ending(eqx.Module):
@@ -33,7 +38,7 @@ class Ending(eqx.Module):
         return Ending(model, problem.method, data.steps.times[-1], data.key, problem.labels, data.y.dtype)
 
     def _problem(self, y: Any, steps: Any, labels: Labels) -> Problem:
-        key = None if self.key is None else jax.random.fold_in(self.key, 1)
+        key = onward_key(self.key)
         return Problem(self.method, make_data(self.model, y, steps, key, self.dtype, continued=True), labels)
 
     def more(self, y: Any, times: Any, inputs: Any) -> Problem:
@@ -46,6 +51,8 @@ class Ending(eqx.Module):
         return problem
 
     def future(self, count: int | None, times: Any, inputs: Any) -> Problem:
+        if self.labels.input_layout is None:
+            sizes.check_steps(self.model, count, self.labels.width, self.dtype)
         steps, labels = read_future(self.labels, count, times=times, inputs=inputs, last_time=self.time)
         return self._problem(np.full((labels.length, self.labels.width), np.nan), steps, labels)
 

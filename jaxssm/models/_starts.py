@@ -21,20 +21,29 @@ def unexplained(y: np.ndarray, regressors: np.ndarray) -> np.ndarray:
     return residuals
 
 
-def shock_variance(y: np.ndarray, regressors: np.ndarray, lags: Sequence[int]) -> float:
+def shock_variance(y: np.ndarray, regressors: np.ndarray, lags: Sequence[int]) -> np.ndarray:
     """The variance that is left after differencing at each of `lags` and regression, for each difference.
 
-    Differences are dropped from the end until something is left. Constant data give 1.
+    Differences are dropped from the end until something is left. Constant data give 1. Without regressors `y`
+    may be (T, n), for many series.
     """
+    variance = np.full(y.shape[1:], np.nan)
     for used in range(len(lags), -1, -1):
-        table = np.column_stack([y, regressors])
+        left, design = y, regressors
         for lag in lags[:used]:
-            table = difference(table, lag)
-        residuals = unexplained(table[:, 0], table[:, 1:])
-        residuals = residuals[np.isfinite(residuals)]
-        if len(residuals) >= (5 if used else 2) and residuals.var() > 0:
-            return float(residuals.var() / 2 ** max(used - 1, 0))
-    return 1.0
+            left, design = difference(left, lag), difference(design, lag)
+        # With time along the last axis, a series is summed in the same order alone and among others.
+        left = np.ascontiguousarray((unexplained(left, design) if design.shape[1] else left).T)
+        present = np.isfinite(left)
+        count = present.sum(axis=-1)
+        mean = np.where(present, left, 0).sum(axis=-1) / np.maximum(count, 1)
+        found = (np.where(present, left - mean[..., None], 0) ** 2).sum(axis=-1) / np.maximum(count, 1)
+        # The mean of equal numbers can differ from them by rounding.
+        usable = (count >= (5 if used else 2)) & (found > (1e-15 * mean) ** 2)
+        variance = np.where(np.isnan(variance) & usable, found / 2 ** max(used - 1, 0), variance)
+        if not np.isnan(variance).any():
+            break
+    return np.where(np.isnan(variance), 1.0, variance)
 
 
 def strongest_periods(residuals: np.ndarray, low: float, high: float, avoid: Sequence[float]) -> list[float]:

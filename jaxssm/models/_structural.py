@@ -119,15 +119,7 @@ class Structural(ReadyModel):
 
     def parameters(self, data: Observed) -> dict[str, Parameter]:
         variance = self._shock_variance(data)
-        shares = {"noise": 0.3, "level": 0.1, "slope": 0.01}
-        noise = ("noise",) if self.family is None else ()
-        declared = {
-            f"{name}_variance": positive(variance * shares[name])
-            for name in (*noise, *_TREND_VARIANCES[self.trend])
-        }
-        for season in self._seasons:
-            waves = 1 if season.harmonics is None else 3 * len(season.harmonics)
-            declared[f"{season.name}_variance"] = positive(0.03 * variance / waves)
+        declared = {name: positive(start) for name, start in self._variance_starts(variance).items()}
         if self.cycle:
             declared["cycle_variance"] = positive(0.2 * variance)
             declared["cycle_period"] = interval(self._cycle_periods(data)[0], *self._cycle_bounds(data))
@@ -138,6 +130,20 @@ class Structural(ReadyModel):
         return declared | (
             {} if self.family is None else _regression.family_parameters(self.family, variance)
         )
+
+    def _variance_starts(self, variance: Any) -> dict[str, Any]:
+        shares = {"noise": 0.3, "level": 0.1, "slope": 0.01}
+        names = (*(("noise",) if self.family is None else ()), *_TREND_VARIANCES[self.trend])
+        starts = {f"{name}_variance": variance * shares[name] for name in names}
+        for season in self._seasons:
+            waves = 1 if season.harmonics is None else 3 * len(season.harmonics)
+            starts[f"{season.name}_variance"] = 0.03 * variance / waves
+        return starts
+
+    def _starts_of_many(self, data: Observed, ys: np.ndarray) -> dict[str, np.ndarray] | None:
+        if type(self) is not Structural or self.cycle or self.ar or self.family or self.regressors:
+            return None
+        return self._variance_starts(shock_variance(ys[..., 0].T, _design(data), self._lags))
 
     def other_starts(self, data: Observed) -> list[dict[str, Any]]:
         """A cycle has a mode at many a period, and an autoregression can stand in for noise or for level."""
@@ -200,8 +206,11 @@ class Structural(ReadyModel):
 
     def _shock_variance(self, data: Observed) -> float:
         data = self._signals(data)
-        lags = [1] * (self.trend is not None) + [round(season.period) for season in self._seasons]
-        return shock_variance(data.y[:, 0], _design(data), lags)
+        return float(shock_variance(data.y[:, 0], _design(data), self._lags))
+
+    @property
+    def _lags(self) -> list[int]:
+        return [1] * (self.trend is not None) + [round(season.period) for season in self._seasons]
 
     def _cycle_bounds(self, data: Observed) -> tuple[float, float]:
         return self.cycle if isinstance(self.cycle, tuple) else (2.0, max(float(len(data.y)), 4.0))

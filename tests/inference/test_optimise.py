@@ -139,7 +139,7 @@ def test_the_search_maps_over_problems_and_traces_the_objective_once():
             traces.append(1)
             return 50 * (x[1] + (2 + (x[0] - mean) ** 2) * jnp.exp(-x[1]))
 
-        return minimise(jax.value_and_grad(objective), jnp.zeros(2), np.array([False, True]), 500)
+        return minimise(jax.value_and_grad(objective), jnp.zeros(2), np.array([False, True]), 500)[0]
 
     found = jax.jit(jax.vmap(solve))(jnp.array([1.0, -300.0, jnp.nan]))
     assert len(traces) == 1

@@ -90,8 +90,8 @@ def _by_gradient(setup: Setup, loss: Callable[..., Any], points: np.ndarray, bar
 
     with np.errstate(all="ignore"):
         shape = observed_information(lambda x: -evaluate(x)[1], np.asarray(best.x), logarithmic)
-    root = np.concatenate([shape.root.T, shape.boundary, shape.flat, shape.indefinite]).T
-    return evaluate, np.asarray(best.x), root, bool(best.code == Code.OK)
+    rows = np.concatenate([shape.root.T, shape.boundary, shape.flat, shape.indefinite])
+    return evaluate, np.asarray(best.x), rows[rows.any(axis=1)].T, bool(best.code == Code.OK)
 
 
 def _by_values(setup: Setup, points: np.ndarray, key: Any, bar: Progress) -> Any:

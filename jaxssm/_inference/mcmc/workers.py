@@ -1,6 +1,5 @@
 """Calling compiled functions from several threads, which is how a CPU's cores are put to use."""
 
-import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -12,14 +11,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxssm._inference.mcmc.base import with_key
 from jaxssm._inference.progress import Progress
+from jaxssm._inference.schedule import cores
 from jaxssm._inference.setup import Setup
 from jaxssm._inference.target import Target, Terms, compiled
 
 Job = Iterator[tuple[int, Any]]  # yields how much work it did, and a piece of its result
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def in_threads(setup: Setup, jobs: Iterable[Job], bar: Progress) -> list[list[Any]]:

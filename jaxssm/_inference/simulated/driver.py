@@ -80,15 +80,26 @@ def suited_to(kind: str) -> list[AbstractStrategy]:
     return suited[kind]
 
 
+def _candidates(kind: str, optimizer: Any) -> list[AbstractStrategy]:
+    if optimizer is None:
+        return suited_to(kind)
+    return [optimizer if isinstance(optimizer, AbstractStrategy) else ScoreAscent(optimizer)]
+
+
+def recall(
+    setup: Setup, optimizer: Any, strategy: str, kind: str, info: dict[str, Any], slope: Any
+) -> tuple[Setup, Record]:
+    """The setup and the record of an earlier `run`, from the name of its strategy and the plain data."""
+    used = next(each for each in _candidates(kind, optimizer) if type(each).__name__ == strategy)
+    return _with_method(setup, used._tuned(setup.target.method, info)), Record(used, kind, info, slope)
+
+
 def run(
     setup: Setup, optimizer: Any, starts: np.ndarray, max_steps: int | None, errors: str, bar: Progress
 ) -> tuple[Setup, Solution, Terms, tuple[str, ...], Record]:
     """Search from every start and keep the best. The setup comes back with the method as it was tuned."""
     kind, notes = gradient_kind(setup), []
-    if optimizer is None:
-        strategies = suited_to(kind)[: 1 if max_steps else 2]
-    else:
-        strategies = [optimizer if isinstance(optimizer, AbstractStrategy) else ScoreAscent(optimizer)]
+    strategies = _candidates(kind, optimizer)[: 1 if max_steps else 2]
     if errors == "sandwich" and isinstance(setup.target.method, Particle):
         raise ValueError('`errors="sandwich"` needs exact scores, which Particle lacks. Use `fit.bootstrap`.')
     starts = starts if strategies[0]._uses_start else starts[:1]
@@ -133,7 +144,7 @@ def _with_method(setup: Setup, method: Particle) -> Setup:
 
 
 def _search(strategy: AbstractStrategy, job: Job) -> Outcome:
-    return strategy.search(job) if len(job.start) else Outcome(job.start, Code.OK, 1, {}, "Nothing is free.")
+    return strategy._search(job) if len(job.start) else Outcome(job.start, Code.OK, 1, {}, "Nothing is free.")
 
 
 def _review(job: Job, strategy: AbstractStrategy, outcome: Outcome) -> Review:

@@ -91,9 +91,12 @@ class Penalized(AbstractStrategy):
                 "Penalized needs at least 2 particles, since it measures how their weights vary."
             )
 
-    def search(self, job: Job) -> Outcome:
-        method, d, tried = job.target.method, len(job.start), []
+    def _tuned(self, method: Particle, info: dict[str, Any]) -> Particle:
         method = altered(method, threshold=1.0) if method.threshold else method
+        return _with_rho(method, np.asarray(info["rho"])) if "rho" in info else method
+
+    def _search(self, job: Job) -> Outcome:
+        method, d, tried = self._tuned(job.target.method, {}), len(job.start), []
         target, start = dataclasses.replace(job.target, method=method), job.start
         if _has_rho(method):
             rho = np.clip(method.proposal.rho, 0.05, 0.95)
@@ -118,7 +121,7 @@ class Penalized(AbstractStrategy):
         note = f"Fitted by penalised simulated likelihood, with the weight {best.weight:.3g}"
         if _has_rho(method):
             info["rho"] = float(np.exp(-np.logaddexp(0, -best.point[d])))
-            method, note = _with_rho(method, np.asarray(info["rho"])), f"{note} and rho {info['rho']:.3g}"
+            method, note = self._tuned(method, info), f"{note} and rho {info['rho']:.3g}"
         return Outcome(best.point[:d], best.code, sum(each.steps for each in tried), info, note + ".", method)
 
     def _descend(self, fit_with: Callable[[float, Any], Candidate], first: Candidate) -> Candidate:

@@ -65,8 +65,12 @@ class AbstractStrategy(Described):
                 f"{type(job.target.method).__name__}."
             )
 
+    def _tuned(self, method: Any, info: dict[str, Any]) -> Any:
+        """The method as a search that reported `info` left it."""
+        return method
+
     @abc.abstractmethod
-    def search(self, job: Job) -> Outcome:
+    def _search(self, job: Job) -> Outcome:
         """Maximise the target's log density."""
 
 
@@ -87,7 +91,7 @@ class CommonRandomNumbers(AbstractStrategy):
                 f"discrete draws or bounds make this one jump. Use {other}, or leave `optimizer` out."
             )
 
-    def search(self, job: Job) -> Outcome:
+    def _search(self, job: Job) -> Outcome:
         logarithmic = job.target.space.logarithmic()
         found = drive.search(compiled(loss, job.target), job.start, logarithmic, job.budget, job.bar)
         note = "Fitted by L-BFGS with common random numbers, which make the estimate smooth."

@@ -63,6 +63,9 @@ class Kalman(AbstractGaussianMethod):
     def system(self, model: Model, data: Data) -> System:
         linear_model, observation = self._linear(model, data)
         system = linear_model.system(observation)
+        system = system._replace(
+            rows=system.rows._replace(moves=data.steps.gaps > 0)
+        )  # padding takes no time
         return (
             system._replace(start=in_root_form(system.start), square_root=True)
             if self.square_root

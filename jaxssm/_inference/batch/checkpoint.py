@@ -1,0 +1,166 @@
+"""A folder of finished chunks, from which a batch resumes. docs/batches.md gives the format."""
+
+import hashlib
+import io
+import json
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxssm._inference.batch import fingerprint
+from jaxssm._inference.batch.plan import Plan
+from jaxssm._inference.batch.series import Batch
+from jaxssm._inference.batch.table import Table
+
+FORMAT = 1  # raise it when what is stored changes, and go on reading the earlier ones
+_MANIFEST, _CHUNK = "manifest.json", re.compile(r"chunk-\d+-([0-9a-f]{16})\.npz")
+
+
+class Checkpoint:
+    """Opening a folder starts a checkpoint there, or checks that the one there is of this very call."""
+
+    def __init__(self, folder: Any, plan: Plan, batch: Batch):
+        if not isinstance(folder, str | os.PathLike):
+            raise TypeError(f"`checkpoint` must be the path of a folder; got {folder!r}.")
+        self.folder = Path(folder).expanduser().absolute()
+        if self.folder.is_file():
+            raise ValueError(f"`checkpoint` must be a folder, but {self.folder} is a file.")
+        call = fingerprint.describe(plan, batch)
+        if (self.folder / _MANIFEST).exists():
+            manifest = self._read_manifest()
+            self._check(manifest, call, plan, batch)
+        elif self._chunk_files():
+            raise ValueError(
+                f"{self.folder} holds chunks but no {_MANIFEST}, so nothing says what they are of. Put it back, "
+                "or use another folder."
+            )
+        else:
+            manifest = {"format": FORMAT, "call": call, "probe": fingerprint.probe(plan, batch)}
+            manifest["checksum"] = _checksum(manifest)
+            self.folder.mkdir(parents=True, exist_ok=True)
+            _write(self.folder / _MANIFEST, json.dumps(manifest, indent=1).encode() + b"\n")
+        self._identity = manifest["checksum"]
+
+    def _chunk_files(self) -> list[Path]:
+        return sorted(self.folder.glob("chunk-*.npz"))
+
+    def _read_manifest(self) -> dict[str, Any]:
+        path = self.folder / _MANIFEST
+        try:
+            manifest = json.loads(path.read_bytes())
+            later, intact = manifest["format"] > FORMAT, manifest.get("checksum") == _checksum(manifest)
+        except (ValueError, TypeError, KeyError):
+            later = intact = False
+        if later:
+            raise ValueError(
+                f"{path} has the format {manifest['format']}, of a later jaxssm. Upgrade to open it."
+            )
+        if not intact:
+            raise ValueError(f"The checkpoint's file {path} is damaged. Restore it, or use another folder.")
+        return manifest
+
+    def _check(self, manifest: dict[str, Any], call: dict[str, Any], plan: Plan, batch: Batch) -> None:
+        tolerance = 1e-8 if plan.dtype == np.float64 else 1e-4
+        changed = [
+            _difference(name, stored, call[name])
+            for name, stored in manifest["call"].items()
+            if fingerprint.differs(stored, call[name], tolerance)
+        ]
+        if not changed:
+            changed = _changed_functions(manifest["probe"], plan, batch, tolerance)
+        if changed:
+            raise ValueError(
+                f"The checkpoint in {self.folder} was made by another call: {'; '.join(changed)}. Repeat that "
+                "call to resume it, or use another folder."
+            )
+
+    def tables(self) -> Iterator[Table]:
+        """The finished chunks."""
+        for path in self._chunk_files():
+            content, name = path.read_bytes(), _CHUNK.fullmatch(path.name)
+            remedy = "Delete that file, and the same call fits its series again."
+            if name is None or name[1] != _hash(content)[:16]:
+                raise ValueError(f"The checkpoint's file {path} is damaged. {remedy}")
+            with np.load(io.BytesIO(content), allow_pickle=False) as file:
+                columns = dict(file)
+            header = json.loads(columns.pop("header").tobytes())
+            if header["manifest"] != self._identity:
+                raise ValueError(f"The file {path} belongs to another checkpoint. {remedy}")
+            yield Table(columns.pop("series"), columns, _decoded(header["details"]))
+
+    def store(self, table: Table) -> None:
+        header = json.dumps({"manifest": self._identity, "details": _encoded(table.details)}).encode()
+        arrays: Any = {"header": np.frombuffer(header, np.uint8), "series": table.places, **table.columns}
+        with io.BytesIO() as file:
+            np.savez(file, allow_pickle=False, **arrays)
+            content = file.getvalue()
+        _write(self.folder / f"chunk-{table.places.min():08d}-{_hash(content)[:16]}.npz", content)
+
+
+def _difference(name: str, stored: Any, given: Any) -> str:
+    if name in ("ys", "times", "inputs", "t0"):
+        return f"the data differ, in `{name}`"
+    if name in ("params", "parameters"):
+        return "the parameter declarations differ" + (", in `params`" if name == "params" else f": {stored}")
+    return f"the setting `{name}` " + ("differs" if name == "starts" else f"was {stored}, and is now {given}")
+
+
+def _changed_functions(stored: dict[str, Any], plan: Plan, batch: Batch, tolerance: float) -> list[str]:
+    try:
+        given = fingerprint.probe(plan, batch, stored["points"])
+    except ValueError:  # the points lie outside the supports of this model
+        return ["the model, `build`, declares other bounds"]
+    causes = {
+        "log_likelihood": "the model, `build`, gives another likelihood",
+        "log_prior": "the priors of the parameter declarations, `params`, differ",
+    }
+    return [
+        cause for name, cause in causes.items() if fingerprint.differs(stored[name], given[name], tolerance)
+    ]
+
+
+def _hash(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def _checksum(manifest: dict[str, Any]) -> str:
+    return _hash(json.dumps({k: v for k, v in manifest.items() if k != "checksum"}, sort_keys=True).encode())
+
+
+def _write(path: Path, content: bytes) -> None:
+    """Whatever happens meanwhile, the file is there whole or not at all."""
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _encoded(value: Any) -> Any:
+    """JSON has no arrays of a type, and only text for keys."""
+    if isinstance(value, dict):
+        return {"items": _encoded(list(value.items()))}
+    if isinstance(value, list | tuple):
+        return list(map(_encoded, value))
+    if hasattr(value, "dtype"):
+        return {"dtype": value.dtype.name, "shape": value.shape, "values": np.ravel(value).tolist()}
+    return value
+
+
+def _decoded(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_decoded, value))
+    if not isinstance(value, dict):
+        return value
+    if "items" in value:
+        return dict(_decoded(value["items"]))
+    return np.array(value["values"], value["dtype"]).reshape(value["shape"])[()]

@@ -1,0 +1,127 @@
+"""Fitting one chunk of a batch: in compiled lanes where the search allows it, and else one by one."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxssm._inference import hybrid
+from jaxssm._inference.batch.plan import Group, Plan
+from jaxssm._inference.batch.series import Batch
+from jaxssm._inference.batch.stacks import Stack, own_target, stacked
+from jaxssm._inference.batch.table import Table
+from jaxssm._inference.fitting import best_start, estimate
+from jaxssm._inference.information import observed_information
+from jaxssm._inference.lanes import Layout
+from jaxssm._inference.parameters import Interval
+from jaxssm._inference.refit import Searches
+from jaxssm._inference.result import verdict
+from jaxssm._inference.schedule import Background
+from jaxssm._inference.setup import Setup, precision
+from jaxssm._inference.simulated import driver
+from jaxssm._inference.target import Target
+from jaxssm._inference.uncertainty import (
+    jacobians,
+    sandwiched,
+    scores,
+    to_natural_scale,
+    where_defined,
+    with_edges,
+)
+from jaxssm._numerics.status import Code
+
+
+def is_compiled(setup: Setup, optimizer: Any) -> bool:
+    """Whether the whole search is one compiled loop. The others are steered from the host."""
+    method = setup.target.method
+    return optimizer is None and not (
+        driver.applies(method, None) or hybrid.is_hybrid(method) or setup.members
+    )
+
+
+def fit_chunk(plan: Plan, devices: Any, most: int, batch: Batch) -> Table:
+    """Without `devices`, it takes the accelerators of the machine on which it runs."""
+    table = Table.blank(batch.places, plan.space, plan.dtype)
+    with precision(plan.dtype):
+        groups, refused = plan.gather(batch)
+        for k, refusal in refused.items():
+            table.put(k, code=refusal.code)
+            table.details[int(batch.places[k])] = {"message": refusal.message}
+        for group in groups:
+            _declare(table, group)
+            if not is_compiled(group.setup, plan.options.optimizer):
+                for k in group.ks:
+                    _fit_one(plan, plan.set_up(batch, k) if len(group.ks) > 1 else group.setup, table, k)
+        groups = [group for group in groups if is_compiled(group.setup, plan.options.optimizer)]
+        # Padding would change which random numbers a step gets.
+        padding = not any(group.setup.target.method.is_random for group in groups)
+        for stack in stacked(plan, batch.places, groups, padding):
+            _fit_stack(plan, stack, Layout.of(most, devices, most), table)
+    return table
+
+
+def _declare(table: Table, group: Group) -> None:
+    table.put(group.ks, n_observations=(~np.isnan(group.y)).reshape(len(group.ks), -1).sum(axis=1))
+    for j, parameter in enumerate(group.setup.target.space.parameters):
+        if isinstance(parameter, Interval):
+            table.put(group.ks, **{f"low_{j}": parameter.low, f"high_{j}": parameter.high})
+
+
+def _fit_stack(plan: Plan, stack: Stack, layout: Layout, table: Table) -> None:
+    setup, space, ks = stack.groups[0].setup, plan.space, stack.ks
+    searches = Searches(own_target, stack.shared, space.logarithmic(), stack.rows, layout)
+    counts = stack.column(lambda group: group.points.shape[1])
+    widen = lambda p: np.pad(p, [(0, 0), (0, counts.max() - p.shape[1]), (0, 0)], constant_values=np.nan)
+    starts = np.concatenate([widen(group.points) for group in stack.groups])
+    found = [searches.solve(points, plan.options.budget(space.size)) for points in starts.swapaxes(0, 1)]
+    xs, values, codes, steps = (np.stack(field, axis=1) for field in zip(*found, strict=True))
+    best, tied = best_start(values, codes)
+    x, code, steps = (field[np.arange(len(ks)), best] for field in (xs, codes, steps))
+
+    terms = searches.evaluate(x)[2]
+    status, diffuse = (
+        verdict(code, terms.status),
+        setup.diffuse_states(setup.model(setup.target.space.starts())),
+    )
+    table.put(
+        ks, x=x, log_likelihood=terms.log_likelihood, log_prior=terms.log_prior, converged=code == Code.OK
+    )
+    table.put(ks, code=status.code, step=status.step, steps=steps, starts=counts, tied=tied)
+    table.put(ks, n_params=space.size + diffuse * ~status.failed)
+    table.put_each(ks, "estimate", space, terms.params)
+    if plan.with_errors:
+        _add_errors(plan, searches, np.where(status.failed[:, None], np.nan, x), table, ks, status.failed)
+
+
+def _add_errors(
+    plan: Plan, searches: Searches, x: np.ndarray, table: Table, ks: np.ndarray, failed: np.ndarray
+) -> None:
+    gradient = lambda points: where_defined(*searches.evaluate(points.astype(x.dtype))[:2])
+    information = observed_information(gradient, x, plan.space.logarithmic())
+    if plan.options.errors == "sandwich" and plan.space.size:
+        information = sandwiched(information, np.where(failed[:, None, None], 0, searches.map(scores, x)))
+    derivatives = searches.map(_jacobians, x)
+    with np.errstate(invalid="ignore"):
+        uncertainty = with_edges(to_natural_scale(information, derivatives), plan.space, derivatives)
+    for name, parameter in plan.space.items():
+        uncertainty.flags[name][failed] = "undefined" if parameter.size else ""
+    table.put_errors(ks, plan.space, uncertainty)
+
+
+def _jacobians(target: Target, x: Array) -> dict[str, Array]:
+    return jacobians(target.space, x)
+
+
+def _fit_one(plan: Plan, setup: Setup, table: Table, k: int) -> None:
+    fit = estimate(setup, plan.options, Background())
+    optimum, record, details = fit._optimum, fit._record, dict[str, Any](notes=list(fit._notes))
+    table.put(k, x=optimum.x, log_likelihood=fit.log_likelihood, log_prior=fit.log_prior, steps=fit.steps)
+    table.put(k, converged=fit.converged, code=fit.status.code, step=fit.status.step, n_params=fit.n_params)
+    table.put_each(k, "estimate", plan.space, fit.params)
+    if plan.with_errors:
+        table.put_errors(k, plan.space, fit._uncertainty)
+    if record is not None:
+        details["search"] = [type(record.strategy).__name__, record.kind, record.info, record.slope]
+    if isinstance(fit._setup.target, hybrid.Corrected):
+        details["correction"] = hybrid.correction_of(fit._setup.target)
+    table.details[int(table.places[k])] = details

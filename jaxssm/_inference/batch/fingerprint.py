@@ -1,0 +1,152 @@
+"""What a batch was asked to do, as plain data that another process, or a later release, can compare."""
+
+import dataclasses
+import hashlib
+import numbers
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxssm._data.tables import is_pandas, is_polars
+from jaxssm._inference.batch.plan import Plan, outline
+from jaxssm._inference.batch.series import Batch, Own
+from jaxssm._inference.panel import Panel
+from jaxssm._inference.parameters import Interval, Parameter
+from jaxssm._inference.setup import Setup, precision
+from jaxssm._inference.target import Target, compiled
+
+
+def describe(plan: Plan, batch: Batch) -> dict[str, Any]:
+    """Each entry is named after the argument of `fit_many` that it stands for."""
+    optimizer, starts, max_steps, errors = plan.options
+    with precision(plan.dtype):
+        setup = plan.set_up(batch, plan.first)
+        settings = {"method": _settings(setup.target.method), "optimizer": _settings(optimizer)}
+    key = None if plan.key is None else jax.random.key_data(plan.key).tolist()
+    data = {name: _digest(value) for name, value in batch.arguments.items()}
+    return (
+        {"ys": _digest([batch.ys, list(map(str, batch.names))])}
+        | data
+        | {"parameters": outline(plan.space), **settings, "key": key, "starts": _digest(starts)}
+        | {"max_steps": max_steps, "errors": errors, "dtype": plan.dtype.name}
+    )
+
+
+def probe(plan: Plan, batch: Batch, points: list[dict[str, Any]] | None = None) -> dict[str, Any]:
+    """Functions cannot be compared, but their values can: these are one series' at two `points`."""
+    with precision(plan.dtype):
+        setup = plan.set_up(batch, plan.first)
+        space, terms = setup.target.space, compiled(Target.terms, setup.target)
+        xs = _near_the_start(setup) if points is None else [space.unconstrain(point) for point in points]
+        found = jax.device_get([terms(x.astype(plan.dtype)) for x in xs])
+    free = [name for name, parameter in space.items() if parameter.size]
+    return {
+        "points": [{name: each.params[name].tolist() for name in free} for each in found],
+        "log_likelihood": [float(each.log_likelihood) for each in found],
+        "log_prior": [float(each.log_prior) for each in found],
+    }
+
+
+def _near_the_start(setup: Setup) -> list[np.ndarray]:
+    x, logarithmic = setup.target.space.unconstrain({}), setup.target.space.logarithmic()
+    return [x, x + np.linspace(0.05, 0.1, len(x)) * np.where(logarithmic | (x == 0), 1, abs(x))]
+
+
+def differs(stored: Any, given: Any, tolerance: float) -> bool:
+    """Only the settings that were stored count, so that a later release may add some."""
+    if isinstance(stored, dict) and isinstance(given, dict):
+        return any(
+            name not in given or differs(value, given[name], tolerance) for name, value in stored.items()
+        )
+    if isinstance(stored, list) and isinstance(given, list):
+        return len(stored) != len(given) or any(
+            differs(*pair, tolerance) for pair in zip(stored, given, strict=True)
+        )
+    if isinstance(stored, float) and isinstance(given, float):
+        return not np.isclose(stored, given, rtol=tolerance, atol=0, equal_nan=True)
+    return bool(stored != given)
+
+
+def _settings(value: Any) -> Any:
+    if hasattr(value, "init") and hasattr(value, "update"):
+        return {"steps": _first_steps(value)}
+    if isinstance(value, eqx.Module):
+        fields = {field.name.lstrip("_"): getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {"class": type(value).__name__} | {name: _settings(each) for name, each in fields.items()}
+    if isinstance(value, Mapping):
+        return {str(name): _settings(each) for name, each in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_settings, value))
+    if eqx.is_array(value):
+        return value.tolist()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    return getattr(value, "__name__", type(value).__name__)
+
+
+def _first_steps(optimizer: Any) -> list[float]:
+    """Where an optax optimiser, which is a pair of closures, has got to after 100 steps down a slope."""
+    import optax
+
+    optimizer, height = optax.with_extra_args_support(optimizer), lambda x: jnp.sqrt(1 + x**2).sum() + x[0]
+
+    def step(carry: Any, _: None) -> Any:
+        (x, state), (value, slope) = carry, jax.value_and_grad(height)(carry[0])
+        updates, moved = optimizer.update(slope, state, x, value=value, grad=slope, value_fn=height)
+        return (x + updates, jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), moved, state)), x[0]
+
+    start = jnp.array([1.0, -2.0])
+    path = jax.lax.scan(step, (start, jax.tree.map(jnp.asarray, optimizer.init(start))), length=100)[1]
+    return np.asarray(path)[[1, 9, 99]].tolist()
+
+
+def _digest(value: Any) -> str | None:
+    if value is None:
+        return None
+    digest = hashlib.sha256()
+    for piece in _pieces(value):
+        digest.update(len(piece).to_bytes(8, "little") + piece)
+    return digest.hexdigest()
+
+
+def _pieces(value: Any) -> Iterator[bytes]:
+    if isinstance(value, Parameter):
+        bounds = [value.low, value.high] if isinstance(value, Interval) else []
+        value = [type(value).__name__.lower(), value.start, *bounds]
+    elif isinstance(value, Own):
+        value = {"own": list(value.entries)}
+    elif isinstance(value, Panel):
+        value = [value.series, value.times, value.inputs, value.t0, value.constants]
+    elif is_pandas(value, "DataFrame"):
+        value = [list(map(str, value.columns)), value.index, value.to_numpy()]
+    elif is_pandas(value, "Series"):
+        value = [value.index, value.to_numpy()]
+    elif is_pandas(value, "Index"):
+        value = value.to_numpy()
+    elif is_polars(value):
+        value = [getattr(value, "columns", None), value.to_numpy()]
+    elif isinstance(value, np.ma.MaskedArray):
+        value = value.astype(float).filled(np.nan)
+
+    if isinstance(value, Mapping):
+        value = [[str(name), value[name]] for name in sorted(value, key=str)]
+    if isinstance(value, list | tuple):
+        yield f"list of {len(value)}".encode()
+        yield from (piece for each in value for piece in _pieces(each))
+    elif eqx.is_array(value) or isinstance(value, numbers.Real):
+        yield from _array_pieces(np.asarray(value))
+    else:
+        yield str(value).encode()
+
+
+def _array_pieces(values: np.ndarray) -> Iterator[bytes]:
+    yield f"array of {list(values.shape)}".encode()
+    for part in np.split(values.ravel(), range(2**20, values.size, 2**20)):
+        if values.dtype.kind in "biuf":
+            yield np.where(np.isnan(part), np.nan, part).astype("<f8").tobytes()  # NaN has many spellings
+        else:
+            yield "\n".join(map(str, part.astype("M8[us]") if values.dtype.kind == "M" else part)).encode()

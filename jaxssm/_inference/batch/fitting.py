@@ -1,0 +1,120 @@
+"""Fitting many separate series."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxssm._inference.batch.checkpoint import Checkpoint
+from jaxssm._inference.batch.estimates import fit_chunk
+from jaxssm._inference.batch.plan import Plan
+from jaxssm._inference.batch.result import Fits
+from jaxssm._inference.batch.series import Batch
+from jaxssm._inference.batch.table import Table
+from jaxssm._inference.fitting import Options
+from jaxssm._inference.lanes import Layout
+from jaxssm._inference.progress import Progress
+from jaxssm._inference.schedule import in_chunks
+from jaxssm._inference.target import Build
+from jaxssm._model.coefficients import check_count
+
+
+def fit_many(
+    build: Build,
+    ys: Any,
+    params: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    optimizer: Any = None,
+    *,
+    times: Any = None,
+    inputs: Any = None,
+    t0: Any = None,
+    method: Any = None,
+    key: Any = None,
+    starts: int | Sequence[Mapping[str, Any]] | None = None,
+    max_steps: int | None = None,
+    errors: str = "observed",
+    dtype: Any = "float64",
+    progress: bool = True,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    client: Any = None,
+    checkpoint: Any = None,
+) -> Fits:
+    """Fit each of B series on its own, as `fit` would, on every core or accelerator, or on a cluster.
+
+    A series that cannot be read or fitted gets a status, and the others go on.
+
+    Args:
+        ys: an array (B, T) or (B, T, p), a list or dict of series of any lengths, or a data frame with a column
+            for each series.
+        params, times, inputs, t0: as in `fit`, for all series; or a list with an entry for each. An array of
+            times or inputs may have a leading axis B.
+        key: series i gets `jax.random.fold_in(key, i)`.
+        chunk_size: how many series are handled at a time. By default a CPU takes about a second's worth.
+        devices: JAX devices to vectorise and shard over; by default all local accelerators.
+        client: a `dask.distributed.Client`, whose workers then do the fitting.
+        checkpoint: a folder that keeps each finished chunk, and from which the same call resumes.
+
+    The other arguments are those of `fit`.
+
+    >>> flow = ssm.datasets.load("nile")["flow"].to_numpy()
+    >>> fits = ssm.fit_many(ssm.models.Structural(), [flow, flow[28:]])
+    >>> fits.params["level_variance"].shape, fits.converged.tolist()
+    ((2,), [True, True])
+    """
+    batch = Batch.of(ys, params=params, times=times, inputs=inputs, t0=t0)
+    size = None if chunk_size is None else check_count(chunk_size, "`chunk_size`", 1)
+    _check_workers(devices, client)
+    plan = Plan.of(build, batch, method, key, Options.of(optimizer, starts, max_steps, errors), dtype)
+    with Progress("Fitting", "series", len(batch), progress) as bar:
+        return fit_batch(plan, batch, bar, size, devices, client, checkpoint)
+
+
+def fit_batch(
+    plan: Plan,
+    batch: Batch,
+    bar: Progress,
+    size: int | None = None,
+    devices: Any = None,
+    client: Any = None,
+    folder: Any = None,
+) -> Fits:
+    whole, done = Table.blank(batch.places, plan.space, plan.dtype), np.zeros(len(batch), bool)
+    checkpoint = None if folder is None else Checkpoint(folder, plan, batch)
+    for table in checkpoint.tables() if checkpoint else ():
+        whole.take_in(table)
+        done[table.places] = True
+    if done.any():
+        bar.update(int(done.sum()))
+
+    def receive(_: np.ndarray, table: Table) -> None:
+        if checkpoint is not None:
+            checkpoint.store(table)
+        whole.take_in(table)
+
+    scheduling = Layout.of(len(batch), devices, size).scheduling
+    scheduling |= {} if size is None else {"largest": size, "fixed": True}
+    task = functools.partial(fit_chunk, plan, devices, scheduling["largest"])
+    order = np.argsort(batch.lengths(), kind="stable")  # so that a chunk has few shapes
+    in_chunks(task, order[~done[order]], receive, bar, take=batch.take, client=client, **scheduling)
+    return Fits(plan, batch, whole)
+
+
+def _check_workers(devices: Any, client: Any) -> None:
+    if client is not None and not hasattr(client, "get_executor"):
+        raise TypeError(
+            f"`client` must be a dask.distributed.Client; got {type(client).__name__}. Dask comes with "
+            "jaxssm's `cluster` extra: `pip install distributed`."
+        )
+    if devices is None:
+        return
+    if client is not None:
+        raise ValueError(
+            "Give `client` or `devices`, not both. A cluster's workers use their own accelerators."
+        )
+    if not (isinstance(devices, Sequence) and devices and all(isinstance(d, jax.Device) for d in devices)):
+        raise TypeError(
+            f"`devices` must be a list of JAX devices, as `jax.local_devices()` is; got {devices!r}."
+        )

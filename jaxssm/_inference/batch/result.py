@@ -1,0 +1,222 @@
+"""The result of `fit_many`."""
+
+import dataclasses
+import operator
+from collections import Counter
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxssm._inference import hybrid
+from jaxssm._inference.batch import verbs
+from jaxssm._inference.batch.plan import Plan
+from jaxssm._inference.batch.series import Batch
+from jaxssm._inference.batch.table import FLAG_NAMES, Table
+from jaxssm._inference.diagnostics import residual_tests
+from jaxssm._inference.fitting import starts_note
+from jaxssm._inference.parameters import Interval
+from jaxssm._inference.report import name_of_build
+from jaxssm._inference.result import Criteria, Fit, Optimum
+from jaxssm._inference.setup import Setup, precision
+from jaxssm._inference.simulated import driver
+from jaxssm._inference.simulated.strategy import with_data
+from jaxssm._inference.summary import Summary, number
+from jaxssm._inference.summary import Table as TextTable
+from jaxssm._inference.uncertainty import normal_quantile
+from jaxssm._model.coefficients import check_count
+from jaxssm._model.model import Model
+from jaxssm._numerics.status import MESSAGES, Code, Status
+from jaxssm._objects import Storable
+from jaxssm._results import Filtered, Forecast, Smoothed
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FACTS = ("log_likelihood", "aic", "aicc", "bic", "n_observations", "converged")
+
+
+class Fits(Criteria, Storable):
+    """The fits of B separate series. It has the fields of `Fit` with a leading axis B, and `[i]` is a `Fit`.
+
+    Attributes:
+        names: of the series: a frame's columns, a dict's keys, or else the positions.
+        params, std_errors: arrays (B, ...) by name. They are NaN where `status` or `flags` says why.
+        log_likelihood, log_prior, converged, steps, n_params, n_observations: each (B,).
+        status: a `Status` whose `code`, `step`, `ok`, `failed` and `name` have an entry for each series.
+
+    >>> flow = ssm.datasets.load("nile")["flow"].to_numpy()
+    >>> fits = ssm.fit_many(ssm.models.Structural(), {"whole": flow, "late": flow[28:], "none": []})
+    >>> fits.status.name, round(fits["whole"].log_likelihood, 2)
+    (['ok', 'ok', 'no_data'], -633.46)
+    """
+
+    def __init__(self, plan: Plan, batch: Batch, table: Table):
+        self._plan, self._batch, self._table, columns = plan, batch, table, table.columns
+        self.names = list(batch.names)
+        self.params, self.std_errors = (table.each(field, plan.space) for field in ("estimate", "std_error"))
+        self.log_likelihood, self.log_prior = columns["log_likelihood"], columns["log_prior"]
+        self.converged, self.steps = columns["converged"], columns["steps"]
+        self.n_params, self.n_observations = columns["n_params"], columns["n_observations"]
+        self.status = Status(columns["code"], columns["step"])  # type: ignore[arg-type]
+
+    def __repr__(self) -> str:
+        counts = (f"{count} {name}" for name, count in Counter(self.status.name).most_common())
+        return f"Fits({len(self)} series: {', '.join(counts)})"
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __iter__(self) -> Iterator[Fit]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __getitem__(self, series: Any) -> Fit:
+        """One series' fit, by its position or, if that is no whole number, by its name."""
+        i, plan, table = self._position(series), self._plan, self._table
+        row, details = {name: values[i] for name, values in table.columns.items()}, table.details.get(i, {})
+        with precision(plan.dtype):
+            if "message" in details:  # it has no setup of its own, so it borrows one, without the data
+                setup = plan.set_up(self._batch, plan.first)
+                nothing = np.full_like(setup.target.data.y, np.nan)
+                setup = setup._replace(target=with_data(setup.target, y=nothing), y=nothing)
+            else:
+                setup = plan.set_up(self._batch, i)
+            setup, record = self._as_fitted(setup, i)
+        params = {
+            name: np.asarray(self.params[name][i]) if each.size else each.start
+            for name, each in setup.target.space.items()
+        }
+        values = float(row["log_likelihood"]), float(row["log_prior"]), bool(row["converged"])
+        status = Status(np.asarray(row["code"]), np.asarray(row["step"]))  # type: ignore[arg-type]
+        notes = details.get("notes") or starts_note(row["starts"], row["tied"])
+        notes = [details["message"]] if details.get("message") else notes
+        optimum = Optimum(row["x"], params, *values, status, int(row["steps"]))
+        return Fit(setup, optimum, errors=plan.options.errors, notes=notes, record=record)
+
+    def _position(self, series: Any) -> int:
+        if hasattr(series, "__index__") and np.ndim(series) == 0:
+            if not -len(self) <= operator.index(series) < len(self):
+                raise IndexError(f"There are {len(self)} series, so there is none at the position {series}.")
+            return operator.index(series) % len(self)
+        if isinstance(series, slice | list | np.ndarray):
+            raise TypeError("`fits[...]` takes one position or name. Select several in `fits.to_frame()`.")
+        if (count := self.names.count(series)) != 1:
+            raise KeyError(f"{count or 'No'} series have the name {series!r}.")
+        return self.names.index(series)
+
+    def _as_fitted(self, setup: Setup, i: int) -> tuple[Setup, driver.Record | None]:
+        details = self._table.details.get(i, {})
+        if "search" in details:
+            return driver.recall(setup, self._plan.options.optimizer, *details["search"])
+        if "correction" in details:
+            setup = setup._replace(target=hybrid.with_correction(setup.target, details["correction"]))
+        return setup, None
+
+    @cached_property
+    def method(self) -> Any:
+        """The method that computed the likelihoods."""
+        return self[self._plan.first].method
+
+    @property
+    def model(self) -> list[Model | None]:
+        """Each series' model at its estimates, or None where its fit failed."""
+        return [None if failed else self[i].model for i, failed in enumerate(self.status.failed)]
+
+    @property
+    def messages(self) -> list[str]:
+        """For each series the cause of its status and what to try; empty where all is well."""
+        own = lambda i: self._table.details.get(i, {}).get("message")
+        return [
+            "" if ok else own(i) or said
+            for i, (ok, said) in enumerate(zip(self.status.ok, self.status.message, strict=True))
+        ]
+
+    @property
+    def flags(self) -> dict[str, np.ndarray]:
+        """By label, for each series why that entry has no standard error, as in `Fit.flags`; else empty."""
+        return {label: np.array(FLAG_NAMES)[codes] for label, codes in self._by_label("flag").items()}
+
+    def _by_label(self, field: str) -> dict[str, np.ndarray]:
+        values = self._table.each(field, self._plan.space)
+        return {label: values[name][:, *index] for label, name, index in self._plan.space.entries()}
+
+    def intervals(self, level: float = 0.95) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Wald intervals as (lower, upper) by name, each (B, ...), which stay inside the support."""
+        quantile, columns, intervals = normal_quantile(level), self._table.columns, {}
+        for j, (name, parameter) in enumerate(self._plan.space.items()):
+            if isinstance(parameter, Interval):
+                parameter = dataclasses.replace(parameter, low=columns[f"low_{j}"], high=columns[f"high_{j}"])
+            with np.errstate(all="ignore"):
+                intervals[name] = parameter.interval(self.params[name], quantile * self.std_errors[name])
+        return intervals
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each series: each estimate and its `_std_error`, the criteria, `converged` and `status`."""
+        import pandas as pd
+
+        facts = {name: getattr(self, name) for name in _FACTS} | {"status": self.status.name}
+        columns, std_errors = {}, self._by_label("std_error")
+        for label, estimates in self._by_label("estimate").items():
+            taken = label in facts or label.removesuffix("_std_error") in std_errors.keys() - {label}
+            columns[label + "_estimate" * taken], columns[f"{label}_std_error"] = estimates, std_errors[label]
+        return pd.DataFrame(columns | facts, pd.Index(self.names, name="series", tupleize_cols=False))
+
+    def summary(self) -> Summary:
+        """How many series have each status, and how the estimates of those that converged are spread."""
+        build, codes = self._plan.build, Counter(self.status.code.tolist()).most_common()
+        facts = [("Method", type(self.method).__name__), ("Series", str(len(self)))]
+        facts += [(f"Status {Code(code).name.lower()}", str(count)) for code, count in codes]
+        shares, flags, rows = (0.05, 0.25, 0.5, 0.75, 0.95), self.flags, []
+        for label, estimates in self._by_label("estimate").items() if self.converged.any() else ():
+            quantiles = (number(value, 4) for value in np.quantile(estimates[self.converged], shares))
+            rows.append([label, *quantiles, str(np.sum(flags[label][self.converged] != ""))])
+        table = TextTable(["parameter", *(f"{share:.0%}" for share in shares), "flagged"], rows)
+        notes = [f"{Code(code).name.lower()}: {MESSAGES[Code(code)]}" for code, _ in codes if code]
+        return Summary(f"{name_of_build(build)}: separate fits", facts, [table], notes)
+
+    def _run(self, verb: str, progress: bool, steps: Any = None, **future: Any) -> Any:
+        tune = lambda setup, i: (
+            self._as_fitted(setup, i)[0] if "search" in self._table.details.get(i, {}) else setup
+        )
+        return verbs.run(verb, self._plan, self._batch.given(**future), self._table, tune, steps, progress)
+
+    def filter(self, *, progress: bool = True) -> Filtered:
+        """The filtered states, `.mean` (B, T, m). Rows past a series' end, and failed series, are NaN."""
+        return self._run("filter", progress)
+
+    def smooth(self, *, progress: bool = True) -> Smoothed:
+        """The smoothed states, laid out as in `filter`."""
+        return self._run("smooth", progress)
+
+    def forecast(
+        self,
+        steps: int | None = None,
+        *,
+        future_times: Any = None,
+        future_inputs: Any = None,
+        progress: bool = True,
+    ) -> Forecast:
+        """The next observations of each series, `.mean` (B, steps, p); `.to_frame()` is by series and step.
+
+        `future_times` and `future_inputs` are shared, or each series' own, as `times` and `inputs` are.
+        """
+        return self._run("forecast", progress, steps, future_times=future_times, future_inputs=future_inputs)
+
+    def residuals(self) -> np.ndarray:
+        """Standardised one-step errors (B, T, p), as `Fit.residuals` has them."""
+        return np.asarray(self.filter().residuals)
+
+    def diagnostics(self, lags: int | None = None) -> "pd.DataFrame":
+        """The residual tests of `Fit.diagnostics`, by series, column of `y` if there are several, and test."""
+        import pandas as pd
+
+        residuals, rows = self.residuals(), []
+        for i in np.flatnonzero(~self.status.failed):
+            for column, values in enumerate(residuals[i].T):
+                enough = lags is None or np.isfinite(values).sum() > check_count(lags, "`lags`", 1)
+                tests = residual_tests(values, lags) if enough else residual_tests(values[:0])
+                rows += [(self.names[i], column, name, *verdict) for name, verdict in tests.items()]
+        frame = pd.DataFrame(rows, columns=["series", "column", "test", "statistic", "p_value"])
+        frame = frame.set_index(["series", "column", "test"])
+        return frame.droplevel("column") if residuals.shape[2] == 1 else frame

@@ -1,0 +1,87 @@
+"""Padding the series of a chunk to a few shapes, and stacking those that can share compiled code."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxssm._inference.batch.plan import Group, Plan
+from jaxssm._inference.panel import with_idle_pieces, with_idle_rows
+from jaxssm._inference.simulated.strategy import with_data
+from jaxssm._inference.target import Skeleton, Target, taken_apart
+from jaxssm._methods.base import Data
+
+
+class Stack(NamedTuple):
+    """Series of one shape, as `Lanes` takes them. `unpack` makes a series of a row."""
+
+    groups: list[Group]
+    ks: np.ndarray
+    shared: tuple[Skeleton, Any]
+    rows: tuple[np.ndarray, np.ndarray, list[np.ndarray]]
+
+    def column(self, of_group: Callable[[Group], Any]) -> np.ndarray:
+        """For each series, what its group has."""
+        return _repeated(self.groups, [of_group(group) for group in self.groups])
+
+
+def unpack(shared: tuple[Skeleton, Any], row: Any) -> tuple[Target, Any]:
+    (skeleton, key), (place, y, arrays) = shared, row
+    target, extra = skeleton.filled(arrays)
+    return with_data(target, y=y, key=None if key is None else jax.random.fold_in(key, place)), extra
+
+
+def own_target(shared: tuple[Skeleton, Any], row: Any) -> Target:
+    return unpack(shared, row)[0]
+
+
+def stacked(
+    plan: Plan,
+    places: np.ndarray,
+    groups: Sequence[Group],
+    padding: bool,
+    extras: Sequence[Any] | None = None,
+) -> list[Stack]:
+    """`extras` has a pytree for each group, which travels with its target."""
+    by_shape = defaultdict(list)
+    for group, extra in zip(groups, extras or [None] * len(groups), strict=True):
+        target, y = group.setup.target, group.y
+        data = _padded(plan, group, target.data) if padding else target.data
+        if more := len(data.y) - y.shape[1]:
+            y = np.pad(y, [(0, 0), (0, more), (0, 0)], constant_values=np.nan)
+        target = dataclasses.replace(target, data=data._replace(y=None, key=None))
+        arrays, skeleton = taken_apart((target, extra))
+        by_shape[skeleton, y.shape[1:], *((a.shape, a.dtype) for a in arrays)].append((group, y, arrays))
+    stacks = []
+    for (skeleton, *_), members in by_shape.items():
+        alike, ys, arrays = map(list, zip(*members, strict=True))
+        ks = np.concatenate([group.ks for group in alike])
+        columns = [_repeated(alike, leaves) for leaves in zip(*arrays, strict=True)]
+        rows = places[ks].astype(np.uint32), np.concatenate(ys), columns
+        stacks.append(Stack(alike, ks, (skeleton, plan.key), rows))
+    return stacks
+
+
+def _repeated(groups: Sequence[Group], values: Sequence[Any]) -> np.ndarray:
+    return np.repeat(np.stack(values), [len(group.ks) for group in groups], axis=0)
+
+
+def _padded(plan: Plan, group: Group, data: Data) -> Data:
+    if not plan.sizes:
+        return data
+    # A calendar with gaps has more steps than its series came with.
+    rows = next((size for size in plan.sizes if size >= len(data.y)), 0) or _grown(
+        len(data.y), plan.sizes[-1]
+    )
+    if rows > len(data.y):
+        model = None if data.grid is None else group.setup.model(group.setup.target.space.starts())
+        data = with_idle_rows(model, data, rows)
+    return data if data.grid is None else with_idle_pieces(data, _grown(len(data.grid.step), rows))
+
+
+def _grown(needed: int, size: int) -> int:
+    """`size`, doubled until it holds what is `needed`."""
+    return size << ((needed - 1) // size).bit_length()

@@ -1,0 +1,143 @@
+"""The verbs on every fitted series of a batch, joined into one result with a leading series axis."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxssm._data import BatchLabels, Labels
+from jaxssm._inference.batch.plan import Group, Plan
+from jaxssm._inference.batch.series import Batch
+from jaxssm._inference.batch.stacks import stacked, unpack
+from jaxssm._inference.batch.table import Table
+from jaxssm._inference.lanes import Lanes, Layout
+from jaxssm._inference.progress import Progress
+from jaxssm._inference.schedule import in_chunks
+from jaxssm._inference.setup import precision
+from jaxssm._methods.feedback import Feedback
+from jaxssm._methods.gaussian.method import AbstractGaussianMethod
+from jaxssm._methods.laplace.method import Laplace
+from jaxssm._model.model import state_size
+from jaxssm._numerics.kernels import fuse
+from jaxssm._numerics.modules import altered
+from jaxssm._numerics.status import FIRST_FAILURE, Status
+from jaxssm._results import with_labels
+from jaxssm._verbs.choice import name_of
+from jaxssm._verbs.compiled import filter_and_forecast
+from jaxssm._verbs.onward import Ending, onward_key
+from jaxssm._verbs.problem import Problem
+
+_DRAWS = 2000  # about as many as a result that is not Gaussian holds
+
+
+class _Part(NamedTuple):
+    places: np.ndarray
+    result: Any
+    labels: list[Labels]
+    state_names: tuple | None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Verb:
+    name: str
+
+    def __call__(self, shared: Any, row: Any, params: dict[str, Any]) -> Any:
+        target, future = unpack(shared, row)
+        free = {name: params[name] for name, parameter in target.space.items() if parameter.size}
+        method, model, data = target.method, target.build(target.space.starts() | free), target.data
+        if self.name == "forecast":
+            return fuse(
+                lambda: filter_and_forecast(method, model, data, future._replace(key=onward_key(data.key)))
+            )
+        return fuse(
+            lambda: method.filter(model, data)[0] if self.name == "filter" else method.smooth(model, data)
+        )
+
+
+def run(verb: str, plan: Plan, batch: Batch, table: Table, tune: Any, steps: Any, progress: bool) -> Any:
+    """`tune(setup, place)` gives a setup as its fit left it. `steps` is for a forecast."""
+    failed = table.columns["code"] >= FIRST_FAILURE
+    if failed.all():
+        raise ValueError(f"`{verb}` needs a series whose fit worked, but all failed. See `messages`.")
+    layout, parts = Layout.of(len(batch)), {}
+    task = functools.partial(_run_chunk, verb, plan, table, tune, steps, layout)
+    places = np.argsort(batch.lengths(), kind="stable")
+    with Progress(verb.capitalize(), "series", int(np.sum(~failed)), progress) as bar:
+        keep = lambda some, found: parts.update({some[0]: found})
+        in_chunks(task, places[~failed[places]], keep, bar, take=batch.take, **layout.scheduling)
+    result = _joined([part for first in sorted(parts) for part in parts[first]], batch)
+    own = Status(table.columns["code"], table.columns["step"])  # type: ignore[arg-type]
+    return altered(result, status=jax.tree.map(lambda a, b: np.where(failed, a, b), own, result.status))
+
+
+def _run_chunk(
+    verb: str, plan: Plan, table: Table, tune: Any, steps: Any, layout: Layout, batch: Batch
+) -> Any:
+    with precision(plan.dtype):
+        # An optimiser may have tuned the method to each series.
+        groups = plan.gather(batch, separately=plan.options.optimizer is not None)[0]
+        groups = [group._replace(setup=tune(group.setup, batch.places[group.ks[0]])) for group in groups]
+        models = [group.setup.model(group.setup.target.space.starts()) for group in groups]
+        futures, labels = None, {id(group): group.setup.labels for group in groups}
+        if verb == "forecast":
+            ahead = [_future(batch, *pair, steps) for pair in zip(groups, models, strict=True)]
+            futures = [future.data._replace(key=None) for future in ahead]
+            labels = {id(group): future.labels for group, future in zip(groups, ahead, strict=True)}
+        parts, method = [], groups[0].setup.target.method
+        m, p = state_size(models[0], groups[0].setup.target.data.steps), groups[0].y.shape[2]
+        for stack in stacked(plan, batch.places, groups, _minds_padding(method), futures):
+            places, own = batch.places[stack.ks], [labels[id(g)] for g in stack.groups for _ in g.ks]
+            params = {name: values[places] for name, values in table.each("estimate", plan.space).items()}
+            rows = own[0].length if futures else stack.rows[1].shape[1]
+            draws = 0 if isinstance(method, AbstractGaussianMethod) else _DRAWS
+            returned = rows * (m + p) * (m + p + draws) * plan.dtype.itemsize
+            result = Lanes(stack.shared, stack.rows, layout, returned).run(_Verb(verb), params)
+            parts.append(_Part(places, altered(result, method=name_of(method)), own, models[0].state_names))
+    return parts
+
+
+def _minds_padding(method: Any) -> bool:
+    """Whether rows that take no time leave its state alone, and its random numbers too."""
+    known = isinstance(method, AbstractGaussianMethod | Laplace | Feedback)
+    return known and not (method.is_random or getattr(method, "parallel", False))
+
+
+def _future(batch: Batch, group: Group, model: Any, steps: Any) -> Problem:
+    setup, k = group.setup, group.ks[0]
+    ending = Ending.of(
+        model, Problem(setup.target.method, setup.target.data._replace(key=None), setup.labels)
+    )
+    try:
+        return ending.future(steps, batch.argument("future_times", k), batch.argument("future_inputs", k))
+    except (TypeError, ValueError) as error:
+        error.add_note(f"In series {batch.names[k]!r}.")
+        raise
+
+
+def _joined(parts: list[_Part], batch: Batch) -> Any:
+    each: list[Any] = [None] * len(batch)
+    for part in parts:
+        for place, own in zip(part.places, part.labels, strict=True):
+            each[place] = own
+    first = parts[0].labels[0]
+    labels = BatchLabels(batch.names, tuple(each), ("y",) if first.width == 1 else first.columns)
+    present = labels.present
+
+    def join(path: Any, *leaves: np.ndarray) -> np.ndarray:
+        name, shape = getattr(path[-1], "name", ""), np.max([leaf.shape for leaf in leaves], axis=0)
+        axis, blank = 1 + (name == "draws"), np.nan if leaves[0].dtype.kind == "f" else 0
+        timed = len(shape) > axis and shape[axis] >= present.shape[1]
+        whole = np.full(
+            (len(batch), *shape[1:]), -np.inf if name == "log_likelihood" else blank, leaves[0].dtype
+        )
+        for part, leaf in zip(parts, leaves, strict=True):
+            whole[part.places, *map(slice, leaf.shape[1:])] = leaf
+        if timed:
+            whole = whole[*[slice(None)] * axis, : present.shape[1]]
+            np.moveaxis(whole, axis, 1)[~present] = blank
+        return whole
+
+    result = jax.tree.map_with_path(join, *(part.result for part in parts))
+    return with_labels(result, labels, parts[0].state_names)
