@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxssm._data.dates import as_dates, unreadable_dates
+from jaxssm._data.dates import as_dates, unreadable_dates, warn
 from jaxssm._data.labels import Clock, Labels
+from jaxssm._data.strays import refuse_data_as_name
 from jaxssm._data.tables import holds_tracer, is_pandas, is_traced, read_table, show
 
 
@@ -32,6 +33,7 @@ def read_times(times: Any, name: str) -> Any:
     """`times` as a vector of numbers, traced or not, or as a pandas index of dates."""
     if is_pandas(times, "DataFrame") and times.shape[1] == 1:
         times = times.iloc[:, 0]
+    refuse_data_as_name(getattr(times, "name", None), f"`{name}`")
     dates = None if holds_tracer(times) else as_dates(times, f"`{name}`")
     if dates is not None:
         return dates
@@ -109,6 +111,11 @@ def numeric_axis(values: Any, start: Start) -> Axis:
     if values.dtype == np.float32 and isinstance(start.t0, float) and np.float32(start.t0) == values[0]:
         start = start._replace(t0=float(times[0]))  # the same time, but for the rounding of `times`
     spacing = even_spacing(values)
+    if spacing is None and start.continuous and _spells_dates(times):
+        warn(
+            f"`{start.argument}` holds numbers like {times[0]:.0f}, whose differences count as the gaps. If "
+            'they are dates, convert them with `pd.to_datetime(..., format="%Y%m%d")`, or "%Y%m".'
+        )
     gaps = with_first_gap(times, gaps, start, spacing)
     if after is not None:
         spacing = _joint_spacing(values, after.clock)
@@ -164,6 +171,14 @@ def with_first_gap(times: Any, gaps: Any, start: Start, spacing: float | None) -
             )
     gaps[0] = gap
     return gaps
+
+
+def _spells_dates(times: np.ndarray) -> bool:
+    """Whether these increasing numbers could all be dates written as 20240131, or months as 202401."""
+    months, days = np.divmod(times, 100) if times[0] > 1e7 else (times, np.ones(1))
+    if len(times) < 3 or not 180001 <= months[0] <= months[-1] <= 210012:
+        return False
+    return bool(np.isin(months % 100, range(1, 13)).all() and np.isin(days, range(1, 32)).all())
 
 
 def _slack(values: np.ndarray, spacing: float) -> float:

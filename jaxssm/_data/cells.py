@@ -61,7 +61,7 @@ def _read_cell(cell: Any, at: tuple[int, ...], locate: Locate) -> Any:
     if isinstance(cell, str):
         number = parse_number(cell)
         if number is None:
-            raise ValueError(f"{locate(at)} holds the text {str(cell)!r}, not a number. {_advice(cell)}")
+            raise ValueError(f"{locate(at)} holds the text {str(cell)!r}, not a number. {_advice(cell, at)}")
         return number
     is_time = isinstance(
         cell, (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
@@ -81,11 +81,14 @@ def _read_cell(cell: Any, at: tuple[int, ...], locate: Locate) -> Any:
     raise TypeError(f"{locate(at)} holds a {type(cell).__name__}, not a number.")
 
 
-def _advice(text: str) -> str:
+def _advice(text: str, at: tuple[int, ...]) -> str:
     if re.match(r"\s*(\d{4}-(\d\d|Q\d)|\d{1,4}[/.-]\w{1,3}[/.-]\d{1,4})", text):
         return _DATE_ADVICE
     if re.fullmatch(r"[\s\d.,'+-]*\d[\s\d.,']*", text):
         return (
             "Say what its separators mean when reading the file, as in `pd.read_csv(decimal=, thousands=)`."
         )
-    return "Convert or drop it; if it marks a missing value, read the file with `pd.read_csv(na_values=)`."
+    advice = "Convert or drop it; if it marks a missing value, read the file with `pd.read_csv(na_values=)`."
+    if at and at[0] < 5 and not re.match(r"\W*\d", text):
+        advice += " Titles, units and second headers above the numbers are left out with `skiprows=`."
+    return advice

@@ -22,6 +22,7 @@ def dated_axis(dates: Any, start: Start, what: str) -> Axis:
     moments = instants(dates)
     gaps = np.concatenate([[0.0], in_days(moments[1:] - moments[:-1])])
     check_order(gaps[1:], dates, what, start.continuous)
+    _refuse_swapped(dates, what)
     return _in_days(dates, gaps, start, what) if start.continuous else _on_calendar(dates, start, what)
 
 
@@ -43,6 +44,23 @@ def dates_at(origin: Any, days: np.ndarray) -> Any:
     import pandas as pd
 
     return origin + pd.to_timedelta(np.round(days * 86400e6).astype("m8[us]"))
+
+
+def _refuse_swapped(dates: Any, what: str) -> None:
+    """pandas reads the months 01/11/2020, 01/12/2020, 01/01/2021 as days in January, and says nothing."""
+    if not is_pandas(dates, "DatetimeIndex") or dates.freq is not None or dates[0].year == dates[-1].year:
+        return
+    if dates[0].month != dates[-1].month or dates.day.max() > 12 or dates.month.nunique() > 1:
+        return
+    gaps, new_year = np.diff(12 * dates.year + dates.day), np.diff(dates.year) > 0
+    step = gaps[new_year].min()
+    if step <= 6 and len(gaps) > 1 and 2 * (gaps == step).sum() > len(gaps):
+        row = int(np.argmax(new_year))
+        raise ValueError(
+            f"{what} goes from {show(dates[row])} to {show(dates[row + 1])}, and would be regular with day "
+            "and month swapped, so they were probably read in the wrong order. Read the file with "
+            '`dayfirst=True` or a `date_format`. If the dates are right, name their calendar: `y.asfreq("D")`.'
+        )
 
 
 def _in_days(dates: Any, gaps: np.ndarray, start: Start, what: str) -> Axis:

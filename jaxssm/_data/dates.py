@@ -22,6 +22,11 @@ _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _NAMED_MONTH = re.compile(
     rf"(?=.*\b\d{{4}}\b)([a-z]+,? )?[\d ,./-]*{_MONTH}[\d ,:./-]*([ap]m)?", re.IGNORECASE
 )
+_RESPELLINGS = (
+    (re.compile(r"^(\d{4})[- ]?M(\d\d?)$"), r"\1-\2"),
+    (re.compile(r"^(\d\d?)[-/](\d{4})$"), r"\2-\1"),
+    (re.compile(r"^(Q[1-4])[-/ ]?(\d{4})$", re.IGNORECASE), r"\2\1"),
+)
 _DATE_LIKE = re.compile(
     rf"\d+[-/.]\d+[-/.]\d|\d\d?[-/]\d{{4}}|\d{{4}}\D{{1,2}}\d|.*\b{_MONTH}\W*\d", re.IGNORECASE
 )
@@ -75,9 +80,21 @@ def read_index(index: Any, what: str) -> Any:
     texts = [cell for cell in index if isinstance(cell, str) and not is_missing(cell)]
     if texts and all(text.strip().isdecimal() and parse_number(text) is not None for text in texts):
         return pd.Index(pd.to_numeric(index, errors="coerce"), name=index.name)
+    _refuse_text_among_numbers(index, what)
     if problem := unreadable_dates(texts, what):
         warn(f"{problem} Until then its rows count as consecutive steps.")
     return index.infer_objects()
+
+
+def _refuse_text_among_numbers(index: Any, what: str) -> None:
+    """A footnote or a total under a column of years turns them all into text."""
+    rows = [row for row, cell in enumerate(index) if not is_missing(cell)]
+    odd = [row for row in rows if parse_number(str(index[row])) is None]
+    if 0 < len(odd) < len(rows) / 2:
+        raise ValueError(
+            f"{what}, row {odd[0]}, holds {index[odd[0]]!r}, but most of its labels are numbers. Mend or "
+            "drop that row."
+        )
 
 
 def unreadable_dates(cells: Any, what: str) -> str | None:
@@ -147,6 +164,9 @@ def _parse(texts: list[str | None], what: str) -> Any:
     import pandas as pd
 
     first = next(text for text in texts if text is not None)
+    for pattern, usual in _RESPELLINGS:
+        if pattern.match(first):
+            return _parse([text and pattern.sub(usual, text) for text in texts], what)
     spelling = next(
         (s for s in (_YEAR_FIRST, _YEAR_LAST, _QUARTER, _WEEK, _NAMED_MONTH) if s.fullmatch(first)), None
     )

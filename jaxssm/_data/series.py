@@ -11,8 +11,10 @@ from jaxssm._data.cells import to_floats
 from jaxssm._data.dates import is_dated, read_index
 from jaxssm._data.inputs import GivenRows, Inputs, align_inputs, read_inputs
 from jaxssm._data.labels import Labels
+from jaxssm._data.strays import check_strays
 from jaxssm._data.tables import Table, is_pandas, is_traced, match_columns, read_table, row_as_frame
 from jaxssm._data.timeline import build_axis
+from jaxssm._numerics.memory import BYTES_PER_STEP, check_memory
 from jaxssm._numerics.steps import Steps
 
 
@@ -34,6 +36,8 @@ def read_series(
         raise ValueError("`t0` belongs to the start of a series; new observations follow its last step.")
     table = _read_observations(y, after)
     values = table.values
+    if table.labelled and after is None:
+        check_strays(table)
     index = None if table.index is None else read_index(table.index, "The index of `y`")
     if times is not None:
         times = read_times(_in_order_of(times, table.index), "times")
@@ -42,9 +46,14 @@ def read_series(
     kept = _rows_to_keep(values, index, times)
     if kept is not None:
         values, index, times = (None if rows is None else rows[kept] for rows in (values, index, times))
+        if index is not None and index.dtype.kind == "f" and (index % 1 == 0).all():
+            index = index.astype(np.int64)  # only the blank rows had made floats of the years
     start = Start(continuous, None if t0 is None else read_t0(t0), after, last_time)
     axis = build_axis(len(values), index, times, start)
     if axis.positions is not None:
+        what = f"With the skipped dates put in, {len(axis.rows):,} steps of {values.shape[1]:,} series"
+        advice = "Check the dates, or drop them, with `y.to_numpy()`, to make each row one step."
+        check_memory(len(axis.rows) * (BYTES_PER_STEP + 16 * values.shape[1]), what, advice, host=True)
         source = np.full(len(axis.rows), -1)
         source[axis.positions] = np.arange(len(values))
         values = take_rows(values, source)
@@ -182,4 +191,6 @@ def _count_steps(steps: Any, times: Any, inputs: Inputs | None, prefix: str) -> 
         raise ValueError(f"`steps` must be at least 1, not {n}.")
     if times is not None and len(times) != n:
         raise ValueError(f"`steps` is {n}, but `{prefix}times` has {len(times)} entries.")
+    if times is None and inputs is not None and n > len(inputs.tables[0].values):
+        raise ValueError(f"`steps` is {n:,}, but `{prefix}inputs` has {len(inputs.tables[0].values):,} rows.")
     return n

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxssm._data.cells import to_numbers
+from jaxssm._data.headers import is_filler, refuse_unsplit
 
 
 class Table(NamedTuple):
@@ -77,9 +78,8 @@ def read_table(data: Any, name: str) -> Table:
     if holds_tracer(data):
         return Table(name, _traced_array(data, name))
     if is_pandas(data, "DataFrame"):
-        items = [(label, column) for label, column in data.items() if not _is_padding(label, column)]
-        table = Table(name, None, data.index, tuple(label for label, _ in items), True)
-        return _join(table, [_pandas_cells(column) for _, column in items])
+        table = Table(name, None, data.index, tuple(data.columns), True)
+        return _join(table, [_pandas_cells(column) for _, column in data.items()])
     if is_pandas(data, "Series"):
         table = Table(
             name, _pandas_cells(data), data.index, None if data.name is None else (data.name,), True
@@ -95,6 +95,8 @@ def read_table(data: Any, name: str) -> Table:
         table = Table(name, data.to_numpy(), None, (data.name,) if data.name else None, True)
     else:
         table = Table(name, _plain_cells(data, name))
+    if table.labelled:
+        _check_split(table, [table.values])
     return table._replace(values=to_numbers(table.values, table.locate))
 
 
@@ -150,9 +152,12 @@ def _plain_cells(data: Any, name: str) -> np.ndarray:
     return np.asarray(data, dtype=object) if cells.dtype.kind in "US" else cells
 
 
-def _is_padding(label: Any, column: Any) -> bool:
-    """Whether this is the nameless, empty column that a separator at the end of each line leaves."""
-    return isinstance(label, str) and label.startswith("Unnamed: ") and bool(column.isna().all())
+def _check_split(table: Table, columns: list[np.ndarray]) -> None:
+    labels, cells = list(table.columns or ()), [cell for column in columns[:2] for cell in column[:1]]
+    if table.index is not None and len(table.index):
+        labels.append(table.index.name)
+        cells += table.index[0] if table.index.nlevels > 1 else [table.index[0]]
+    refuse_unsplit(labels, cells, table.name)
 
 
 def _pandas_cells(column: Any) -> np.ndarray:
@@ -167,14 +172,16 @@ def _pandas_cells(column: Any) -> np.ndarray:
 
 
 def _join(table: Table, columns: list[np.ndarray]) -> Table:
-    names = table.columns or ()
+    _check_split(table, columns)
+    names, numbers = [], []
+    for k, (label, cells) in enumerate(zip(table.columns or (), columns, strict=True)):
+        column = to_numbers(cells, table._replace(columns=(label,)).locate)
+        if len(columns) == 1 or not is_filler(label, column, table.name, first=k == 0):
+            names.append(label)
+            numbers.append(column)
     if not names:
         raise ValueError(f"`{table.name}` is empty: it has no columns.")
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise ValueError(f"`{table.name}` has more than one column named {twice!r}. Rename or drop one.")
-    numbers = [
-        to_numbers(cells, table._replace(columns=(name,)).locate)
-        for name, cells in zip(names, columns, strict=True)
-    ]
-    return table._replace(values=np.stack(numbers, axis=1))
+    return table._replace(values=np.stack(numbers, axis=1), columns=tuple(names))

@@ -1,0 +1,42 @@
+"""What a frame's column names say about how its file was saved and read."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+_NAMELESS = re.compile(r"\s*|Unnamed: [\d.]+")
+_SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*")
+
+
+def is_filler(label: Any, numbers: np.ndarray, name: str, *, first: bool) -> bool:
+    """Whether a nameless column holds no data: nothing at all, or the row numbers that were saved with it."""
+    if not isinstance(label, str) or not _NAMELESS.fullmatch(label):
+        return False
+    rows = np.flatnonzero(numbers == numbers)
+    if len(rows) == 0:
+        return True
+    if not (_SAVED_INDEX.fullmatch(label) or (first and not label.strip())):
+        return False
+    present = numbers[rows].astype(float)
+    if present[0].is_integer() and (np.diff(present) == 1).all():
+        return True
+    raise ValueError(
+        f"`{name}`, column {label!r}, has no name, so it is probably an index that was saved with the data. "
+        "Read the file with `pd.read_csv(index_col=0)`, or drop the column; if it is data, give it a name."
+    )
+
+
+def refuse_unsplit(labels: Any, first_row: Any, name: str) -> None:
+    """Refuse a file that was read with the wrong separator, which is then in its header and in its rows."""
+    for separator in ";\t|":
+        header, row = (
+            next((text for text in texts if isinstance(text, str) and separator in text), None)
+            for texts in (labels, first_row)
+        )
+        if header and row:
+            advice = ', and with `decimal=","` if its numbers have a decimal comma' * (separator == ";")
+            raise ValueError(
+                f"`{name}` has the header {header!r} and the cell {row!r}, so its file was not split into "
+                f"columns. Read it with `pd.read_csv(sep={separator!r})`{advice}."
+            )

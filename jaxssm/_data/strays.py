@@ -1,0 +1,74 @@
+"""Numbers that come from a file along with the observations, but are none: times, totals, a lost header."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxssm._data.cells import parse_number
+from jaxssm._data.dates import is_dated, warn
+from jaxssm._data.tables import Table, is_default_index
+
+_TIME_NAME = re.compile(r"t|time|timestamp|date|datetime|day|week|month|quarter|year|yr|period|index")
+_TOTAL = re.compile(r"(grand |sub-?)?totals?|sum|mean|average", re.IGNORECASE)
+_DATE = re.compile(r"\d+([-/.])\d+\1\d+([T ][\d:.]+)?|\d{4}-(\d\d|Q\d)")
+
+
+def check_strays(table: Table) -> None:
+    """Refuse, or warn of, whatever in a frame or series of observations (T, p) looks like something else."""
+    if table.index is not None:
+        refuse_data_as_name(table.index.name, f"The index of `{table.name}`")
+    if len(table.values) < 3:
+        return
+    if table.columns is not None and len(table.columns) > 1:
+        _refuse_times(table)
+    if table.index is None or is_default_index(table.index):
+        _warn_of_total(table)
+        _warn_of_number_as_name(table)
+    elif not is_dated(table.index) and _TOTAL.fullmatch(label := str(table.index[-1]).strip(" :")):
+        raise ValueError(f"The last row of `{table.name}` is labelled {label!r}. Drop it: it is not a step.")
+
+
+def refuse_data_as_name(name: Any, what: str) -> None:
+    """Times named like one of themselves come from a file without a header, and have lost their first row."""
+    if isinstance(name, str) and (_DATE.fullmatch(name.strip()) or parse_number(name)):
+        raise ValueError(
+            f"{what} is named {name!r}, so the first row of its file was probably taken for a header. Read "
+            "the file with `pd.read_csv(header=None)`; if nothing was lost, rename it."
+        )
+
+
+def _refuse_times(table: Table) -> None:
+    for label, column in zip(table.columns or (), table.values.T, strict=True):
+        named = isinstance(label, str) and _TIME_NAME.fullmatch(label.strip().lower())
+        if not (named or 1600 <= column[0] <= 2100):
+            continue
+        moves = np.diff(column[~np.isnan(column)])
+        in_order = len(moves) > 1 and moves.any() and (moves.min() >= 0 or moves.max() <= 0)
+        if in_order and (named or (column[0] % 1 == 0 and (abs(moves) == 1).all())):
+            raise ValueError(
+                f"`{table.name}`, column {label!r}, looks like the times, but would be read as an observed "
+                f"series. Move it with `set_index({label!r})` or to `times=`, or pick the observed columns. "
+                "If it is observed, pass `.to_numpy()`."
+            )
+
+
+def _warn_of_total(table: Table) -> None:
+    earlier, last = table.values[:-1], table.values[-1]
+    total = np.nansum(earlier, axis=0, dtype=float)
+    # Sparse counts and signed values can equal their sum by chance, but hardly while it dwarfs them all.
+    stands_out = abs(total) > 3 * np.nan_to_num(abs(earlier)).max(axis=0)
+    if stands_out.any() and np.allclose(last[stands_out], total[stands_out], rtol=1e-6, atol=0):
+        warn(f"The last row of `{table.name}` is the sum of the others. If it is a row of totals, drop it.")
+
+
+def _warn_of_number_as_name(table: Table) -> None:
+    if table.columns is None or len(table.columns) > 1 or not isinstance(table.columns[0], str):
+        return
+    # pandas saves a series without a name under "0".
+    number, values = parse_number(table.columns[0]), table.values[~np.isnan(table.values)]
+    if number and len(values) and abs(number - values[0]) <= np.ptp(values):
+        warn(
+            f"`{table.name}` is named {table.columns[0]!r}, which looks like one of its values. If its file "
+            "has no header, read it with `pd.read_csv(header=None)`, or the first value is lost."
+        )
