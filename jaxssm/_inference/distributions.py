@@ -179,6 +179,10 @@ def fit_distributions(
             whose index, or its first level, is the period.
         joint: False estimates each period alone and takes those features as data. True treats them as hidden,
             which allows for their sampling error, and for samples too small to stand alone.
+
+    >>> samples = np.random.default_rng(0).standard_t(3, size=(12, 500))
+    >>> ssm.fit_distributions(ssm.models.VARMA(0), samples).features.shape
+    (12, 4)
     """
     if not isinstance(dynamics, ReadyModel):
         raise TypeError(f"`dynamics` must be a ready model, such as ssm.models.VARMA(1); got {dynamics!r}.")

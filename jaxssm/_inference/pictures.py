@@ -29,7 +29,11 @@ def fit(result: Any, *, level: float = 0.95, axes: Any = None) -> Any:
 
 
 def components(result: Any, *, level: float = 0.95, axes: Any = None) -> Any:
-    """A panel for each smoothed component of a `Fit`, or for each state where its model names none."""
+    """A panel for each smoothed component of a `Fit`, or for each state where its model names none.
+
+    >>> nile = ssm.fit(ssm.models.Structural(), ssm.datasets.load("nile")["flow"])
+    >>> figure = ssm.plot.components(nile)
+    """
     return estimate(result.components(), level=level, axes=axes)
 
 
@@ -46,6 +50,9 @@ def forecast(
     """The last `history` observations of a `Fit` (all by default), then its forecast with a band.
 
     Unless told how far, it looks ahead by a fifth of the series.
+
+    >>> nile = ssm.fit(ssm.models.Structural(), ssm.datasets.load("nile")["flow"])
+    >>> figure = ssm.plot.forecast(nile, 10, history=30)
     """
     length = result._setup.labels.length
     if steps is None and future_times is None and future_inputs is None:
@@ -63,6 +70,9 @@ def residuals(result: Any, *, series: Any = None, axes: Any = None) -> Any:
     """Four panels on the standardised residuals of a `Fit`: in time, histogram, Q-Q plot, correlogram.
 
     `series` is the name or position of a column of `y`; by default the first.
+
+    >>> nile = ssm.fit(ssm.models.Structural(), ssm.datasets.load("nile")["flow"])
+    >>> figure = ssm.plot.residuals(nile)
     """
     labels = result._setup.labels
     if series is not None and series not in labels.columns and series not in range(labels.width):
@@ -98,7 +108,11 @@ def residuals(result: Any, *, series: Any = None, axes: Any = None) -> Any:
 
 
 def estimate(result: AbstractEstimate, *, level: float = 0.95, axes: Any = None) -> Any:
-    """A panel with mean and band for each variable in a result of `filter`, `smooth` or `forecast`."""
+    """A panel with mean and band for each variable in a result of `filter`, `smooth` or `forecast`.
+
+    >>> nile = ssm.fit(ssm.models.Structural(), ssm.datasets.load("nile")["flow"])
+    >>> figure = ssm.plot.estimate(nile.filter())
+    """
     if not isinstance(result, AbstractEstimate) or np.ndim(result.mean) != 2:
         raise TypeError(f"`result` must come from filter, smooth or forecast on one series; got {result!r}.")
     names = result._columns(result.mean.shape[1], result._of_states)
