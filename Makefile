@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint notebooks benchmarks
+.PHONY: demo test lint reference notebooks benchmarks check-install
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python -m jaxssm
@@ -15,11 +15,17 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+reference: $(VENV)/.has-plot
+	$(BIN)/python docs/build_reference.py
+
 notebooks: $(VENV)/.has-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
 benchmarks: $(VENV)/.has-benchmarks
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks
+
+check-install:
+	.ci/check-install $(or $(PYTHONS),$(PYTHON))
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

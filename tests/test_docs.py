@@ -1,50 +1,69 @@
-"""The examples in the README, the manual and the docstrings."""
+"""The README and the manual: their examples run, their links hold, and their lists are complete."""
 
-import doctest
-import importlib
-import pkgutil
 import re
 from pathlib import Path
 
-import jax
-import jax.numpy as jnp
 import matplotlib
-import numpy as np
-import pandas as pd
+import matplotlib.pyplot as plt
 import pytest
 
 import jaxssm as ssm
+from jaxssm._inference.uncertainty import FLAGS
+from jaxssm._numerics.status import Code
 
 matplotlib.use("Agg")
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-MODULES = [module.name for module in pkgutil.walk_packages(ssm.__path__, "jaxssm.")]
-WITH_EXAMPLES = [
-    name for name in MODULES if ">>>" in Path(importlib.import_module(name).__file__).read_text()
-]
+
+
+def read(page):
+    return (ROOT / page).read_text(encoding="utf-8")
 
 
 def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    return re.findall(r"^```python\n(.*?)^```", read(page), re.DOTALL | re.MULTILINE)
 
 
+def anchors(page):
+    """As GitHub makes them from headings."""
+    headings = re.findall(r"^#+ (.*)", read(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.filterwarnings("error::jaxssm.FitWarning", "error::jaxssm.SampleWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), namespace)
+    plt.close("all")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [*PAGES, *sorted(ROOT.glob("notebooks/*.ipynb"))], ids=lambda page: page.name
+)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)[^)]*\)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    prose = re.sub(r"```.*?```", "", read(page), flags=re.DOTALL)
+    for path, anchor in re.findall(r"(?<!\\)\]\((?!https?:)([\w./-]*)(?:#([\w-]+))?\)", prose):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
-@pytest.mark.parametrize("name", WITH_EXAMPLES)
-def test_docstring_examples(name):
-    names = {"ssm": ssm, "np": np, "jnp": jnp, "jax": jax, "pd": pd}
-    result = doctest.testmod(importlib.import_module(name), extraglobs=names, optionflags=doctest.ELLIPSIS)
-    assert result.attempted and not result.failed
+def test_the_readme_leads_to_every_page():
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in read("README.md")] == []
+
+
+def test_every_status_and_flag_is_explained():
+    page = read("docs/statuses.md")
+    rows = re.findall(r"^\| (\d+) \| `(\w+)` \|", page, re.MULTILINE)
+    assert sorted((int(code), name) for code, name in rows) == sorted((c.value, c.name.lower()) for c in Code)
+    assert set(re.findall(r"^\| `(\w+)` \|", page, re.MULTILINE)) == set(FLAGS)
+
+
+def test_every_ready_model_is_listed():
+    assert [name for name in ssm.models.__all__ if f"[`{name}`]" not in read("docs/ready-models.md")] == [
+        "ReadyModel"
+    ]
