@@ -5,7 +5,9 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._model.model import Model, state_size
 from .._numerics import linalg
+from .._numerics.memory import check_memory
 from .base import Data
 
 FORECAST_DRAWS = 10_000
@@ -14,6 +16,14 @@ FORECAST_DRAWS = 10_000
 def key_of(data: Data) -> PRNGKeyArray:
     """The user's key or else a fixed one, for the draws behind intervals and randomised residuals."""
     return jax.random.key(0) if data.key is None else data.key
+
+
+def forecast_keys(model: Model, future: Data) -> PRNGKeyArray:
+    """A key for each of the futures that a simulated forecast draws, if they can all be kept."""
+    m, (steps, p) = state_size(model, future.steps), future.y.shape
+    needed = FORECAST_DRAWS * steps * (m + 2 * p) * future.y.dtype.itemsize
+    check_memory(needed, f"Forecasting {steps:,} steps by {FORECAST_DRAWS:,} draws", "Lower `steps`.")
+    return jax.random.split(key_of(future), FORECAST_DRAWS)
 
 
 def jitters(data: Data, steps_done: Array) -> Float[Array, "T p"]:

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._numerics.memory import BYTES_PER_STEP, check_memory
 from .._numerics.status import Code, Status, code_if, report
 from .._numerics.steps import Steps
 from .base import AbstractDynamics
 from .coefficients import is_traced
 
-MOST_PIECES = 50_000_000
+MOST_PIECES = 2**31 - 2  # they are numbered in int32
 _PIECES_PER_TRACED_STEP, _FEWEST_TRACED_PIECES = 32, 4096
 
 
@@ -83,12 +84,11 @@ def _restarts(xp: Any, moves: Any, real: np.ndarray, continued: bool) -> Any:
 
 def _length(counts: np.ndarray, dt: float, span: float) -> int:
     total = float(counts.sum())
-    if total > MOST_PIECES:
-        raise ValueError(
-            f"dt={dt:g} cuts a span of {span:g} into {total:.3g} steps, which would need at least "
-            f"{total * 40 / 1e9:.3g} GB; the limit is {MOST_PIECES:,} steps. Use a larger dt, in the units of "
-            "`times` (days, for dates)."
-        )
+    what = f"dt={dt:g} cuts a span of {span:g} into {total:.3g} steps, which"
+    advice = "Use a larger dt, in the units of `times` (days, for dates)."
+    check_memory(total * BYTES_PER_STEP, what, advice)
+    if total > MOST_PIECES / 2:  # which leaves room for padding
+        raise ValueError(f"{what} are too many to number. {advice}")
     if len(set(counts[1:])) <= 1:
         return int(total)
     # Irregular series are padded to one of eight lengths an octave, so that they share compiled code.
@@ -125,7 +125,10 @@ def read_max_steps(max_steps: Any) -> int | None:
         raise ValueError(
             f"max_steps must be a whole number from 1 to {MOST_PIECES:,}, but got {max_steps!r}."
         )
-    return None if max_steps is None else int(max_steps)
+    if max_steps is None:
+        return None
+    check_memory(int(max_steps) * BYTES_PER_STEP, f"max_steps={max_steps:,}", "Lower it.")
+    return int(max_steps)
 
 
 def read_accumulators(accumulators: Any) -> tuple[int, ...]:

@@ -12,19 +12,21 @@ from jaxtyping import Array, Float
 from .._methods.base import AbstractMethod, Data
 from .._model.coefficients import with_pattern
 from .._model.linear import LinearDynamics
-from .._model.model import Model
+from .._model.model import Model, state_size
 from .._model.simulation import draw_series
 from .._numerics.kernels import fuse
 from .._numerics.modules import altered
 from .._numerics.score import with_score
 from .._numerics.status import Status
 from .._results import Forecast, Simulation, with_labels
+from . import sizes
 from .choice import name_of
 from .problem import Problem
 
 
 def evaluate(method: AbstractMethod, model: Model, data: Data) -> tuple[Float[Array, ""], Status]:
     """The log-likelihood and its status, for use inside compiled code. A failure is -inf, with slope 0."""
+    sizes.check_likelihood(method, model, data)
     return with_score(lambda: method.log_likelihood(_with_known_zeros(model), data))
 
 
@@ -62,20 +64,25 @@ def run(task: Callable[..., Any], method: AbstractMethod | None, model: Model, d
 
 def call(method: AbstractMethod, model: Model, data: Data, verb: str, *rest: Any) -> Any:
     """The task that calls one of the method's verbs."""
+    sizes.check_verb(method, model, data, verb)
     return getattr(method, verb)(model, data, *rest)
 
 
 def filter_and_forecast(method: AbstractMethod, model: Model, data: Data, future: Data) -> Forecast:
+    sizes.check_likelihood(method, model, data)
+    sizes.check_verb(method, model, future, "forecast")
     return method.forecast(model, future, method.filter(model, data)[1])
 
 
 def sample_states(method: AbstractMethod, model: Model, data: Data, n: int) -> tuple[Array, Status]:
+    sizes.check_verb(method, model, data, "sample_states", n)
     paths, status = method.sample_states(model, data, n)
     return jnp.where(status.failed, jnp.nan, paths) if eqx.is_inexact_array(paths) else paths, status
 
 
 def simulate(_: None, model: Model, data: Data) -> Simulation:
     assert data.key is not None
+    sizes.check_simulation(len(data.y), state_size(model, data.steps), data.y.dtype)
     return Simulation(*draw_series(model, data.steps, data.grid, data.key))
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxssm._model.coefficients import is_traced
+from jaxssm._numerics.memory import check_states
 
 
 class Block(NamedTuple):
@@ -120,6 +121,7 @@ def read_seasons(seasonal: Any, harmonics: Any) -> tuple[Season, ...]:
     for period, count in sorted(zip(periods, counts, strict=True), key=lambda pair: not is_dummy(*pair)):
         dummy = is_dummy(period, count)
         wanted = range(1, (int(period / 2) if dummy else count or min(int(period / 2), 6)) + 1)
+        check_states(2 * len(wanted), f"Give the period {period} a few `harmonics`.")
         free = tuple(j for j in wanted if round(j / period, 12) not in taken)
         if period in seasons or not free or (dummy and len(free) < len(wanted)):
             raise ValueError(

@@ -17,6 +17,7 @@ from jaxssm._model.coefficients import with_pattern
 from jaxssm._model.initial import Stationary
 from jaxssm._model.linear import LinearDynamics, LinearObservation
 from jaxssm._model.model import Model
+from jaxssm._numerics.memory import check_states
 from jaxssm.models import _lags as lags
 from jaxssm.models import _regression
 from jaxssm.models._blocks import is_whole
@@ -53,6 +54,8 @@ class SARIMAX(ReadyModel):
         self.seasonal_order = _read_orders(given, "seasonal_order", "P, D, Q, s")
         if any(self.seasonal_order[:3]) and self.seasonal_order[3] < 2:
             raise ValueError(f"The period s of `seasonal_order` must be at least 2; got {seasonal_order!r}.")
+        p, d, q = np.add(self.order, np.multiply(self.seasonal_order[:3], float(self.seasonal_order[3])))
+        check_states(max(p, q + 1) + d, "Lower the orders, or model a long period by regressors.")
         if not isinstance(mean, bool | None):
             raise TypeError(f"`mean` must be True, False or None; got {mean!r}.")
         self.mean = mean

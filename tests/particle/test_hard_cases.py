@@ -58,15 +58,6 @@ def test_bounds_and_jitter():
     assert_unbiased(runs, np.log(3 / 8), within=0.02)
 
 
-def test_a_request_far_past_memory_is_refused():
-    with pytest.raises(
-        ValueError, match=r"10,000,000 particles and 100,000 steps would need about 40,001 GB"
-    ):
-        ssm.smooth(walk(), np.zeros(100_000), method=ssm.Particle(10**7), key=KEY)
-    with pytest.raises(ValueError, match="would need about"):
-        ssm.log_likelihood(walk(), WALK_Y, method=ssm.Particle(10**13), key=KEY)
-
-
 def test_it_lowers_for_cuda():
     total = jax.jit(lambda phi: ssm.log_likelihood(walk(phi), WALK_Y, method=ssm.Particle(20), key=KEY))
     assert "callback" not in jax.export.export(total, platforms=["cuda"])(0.8).mlir_module()

@@ -21,6 +21,7 @@ from jaxssm._inference.space import Space, refuse_unknown
 from jaxssm._inference.summary import Summary
 from jaxssm._inference.target import compiled
 from jaxssm._model.coefficients import check_count
+from jaxssm._numerics.memory import check_memory
 from jaxssm._objects import Storable
 from jaxssm._results import Estimate, Forecast
 from jaxssm._verbs.choice import choose_method
@@ -134,6 +135,7 @@ class Posterior(Storable):
         """Draws (n, d), evenly spaced through all chains."""
         xs = self._x.reshape(-1, self._x.shape[-1])
         n = min(len(xs), _DRAWS_USED) if n is None else check_count(n, "n", 1)
+        check_memory(1000 * n, f"Using {n:,} draws", "Lower `n`.", host=True)  # each is a few Python objects
         return xs[((np.arange(n) + 0.5) * len(xs) / n).astype(int)]
 
     def _recorded_log_likelihoods(self) -> np.ndarray | None:

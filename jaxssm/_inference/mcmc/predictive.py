@@ -13,9 +13,10 @@ from jaxssm._inference.mcmc.workers import for_each_draw
 from jaxssm._inference.setup import Setup
 from jaxssm._inference.target import Target, compiled
 from jaxssm._methods.base import Data
-from jaxssm._model.model import Model
+from jaxssm._model.model import Model, state_size
 from jaxssm._numerics import linalg
 from jaxssm._numerics.kernels import fuse
+from jaxssm._numerics.memory import check_memory
 from jaxssm._numerics.status import Status
 from jaxssm._results import Estimate, Forecast, with_labels
 from jaxssm._verbs import Problem
@@ -33,6 +34,7 @@ def states(setup: Setup, xs: np.ndarray, at: Any, key: Any, progress: bool) -> E
         if at is not None:
             y, steps, labels, rows = read_extra_times(data.y, data.steps, labels, at)
             data = make_data(model, y, steps, data.key, setup.dtype, added=rows)
+        _check_size(len(xs), data, state_size(model, data.steps))
         call = compiled(_path, (setup.target, data))
     paths, status = for_each_draw(setup, call, xs, key, progress)
     paths = paths[_usable(status)][:, rows]
@@ -48,6 +50,8 @@ def forecast(setup: Setup, xs: np.ndarray, horizon: tuple[Any, ...], key: Any, p
     with setup.precision():
         model = setup.model(target.space.starts())
         future = Ending.of(model, Problem(target.method, target.data, setup.labels)).future(*horizon)
+        widths = state_size(model, future.data.steps), future.data.y.shape[1]
+        _check_size(len(xs), future.data, sum(d * (d + 1 + _FUTURES_PER_DRAW) for d in widths))
         call = compiled(_forecast, (target, future.data))
     laws, status = for_each_draw(setup, call, xs, key, progress)
     usable = _usable(status)
@@ -56,6 +60,11 @@ def forecast(setup: Setup, xs: np.ndarray, horizon: tuple[Any, ...], key: Any, p
     of_states = Estimate(state_mean, state_cov, draws=x)
     result = Forecast(mean, cov, of_states, status, type(target.method).__name__, draws=y)
     return with_labels(result, future.labels, model.state_names)
+
+
+def _check_size(draws: int, data: Data, width: int) -> None:
+    needed = 2 * draws * len(data.y) * width * data.y.dtype.itemsize  # as they come, and stacked
+    check_memory(needed, f"Keeping {draws:,} draws of {len(data.y):,} steps", "Lower `n`.", host=True)
 
 
 def _model_at(target: Target, x: Array) -> Model:

@@ -17,8 +17,8 @@ from jaxssm._inference.mcmc.workers import log_likelihoods
 from jaxssm._inference.setup import Setup, set_up
 from jaxssm._inference.target import Build
 from jaxssm._methods.laplace.method import Laplace
-from jaxssm._methods.particle.limits import check_memory
 from jaxssm._model.coefficients import check_count
+from jaxssm._numerics.memory import check_memory
 from jaxssm._verbs.problem import read_key
 
 _NOISE_RUNS = 50
@@ -96,9 +96,8 @@ def _lengths(sampler: AbstractSampler, draws: Any, warmup: Any, thin: Any, width
     thin = check_count(thin, "thin", 1)
     warmup = max(draws * thin // 2, 300) if warmup is None else check_count(warmup, "warmup", 0)
     needed = 24 * (draws * thin * width + warmup)
-    check_memory(
-        needed, f"Running {warmup + draws * thin:,} iterations", "Lower `draws`, `warmup` or `chains`."
-    )
+    what = f"Running {warmup + draws * thin:,} iterations"
+    check_memory(needed, what, "Lower `draws`, `warmup` or `chains`.", host=True)
     return Lengths(warmup, draws, thin)
 
 

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..._model.model import state_size
+from ..._numerics.memory import check_memory
 from ..._numerics.status import Code, Status, code_if, report
 from ..gaussian.kalman import Kalman
 from .approximation import Approximation
@@ -51,7 +53,11 @@ class Sample(NamedTuple):
 
 def draw(approximation: Approximation, n: int) -> Sample:
     """At least `n` draws, which are smooth in the parameters for a given key."""
-    paths, _ = Kalman().sample_states(*approximation.gaussian(), -(-n // 2))
+    model, data = approximation.gaussian()
+    m, (steps, p) = state_size(model, data.steps), data.y.shape
+    needed = n * steps * (m + 2 * p) * data.y.dtype.itemsize
+    check_memory(needed, f"Laplace with {n:,} draws and {steps:,} steps", "Lower `draws`.")
+    paths, _ = Kalman().sample_states(model, data, -(-n // 2))
     signals = jax.vmap(approximation.problem.signals)(paths)
     signals = jnp.concatenate([signals, 2 * approximation.mode.point - signals])
     return Sample(paths, signals, jax.vmap(approximation.remainder)(signals).sum((1, 2)))

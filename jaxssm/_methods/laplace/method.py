@@ -159,7 +159,7 @@ class Laplace(AbstractMethod):
             keys = jax.random.split(observation_key, len(states))
             return jax.vmap(model.observation.draw)(keys, states, steps.times, steps.inputs)
 
-        draws = jax.vmap(observe)(jax.random.split(predictive.key_of(future), predictive.FORECAST_DRAWS))
+        draws = jax.vmap(observe)(predictive.forecast_keys(model, future))
         mean, cov = predictive.sample_moments(draws)
         if problem.each_step(lambda family, at: family.moments(at), signal.mean) is not None:
             mean, variance = problem.each_step(response.predicted, signal.mean, signal.variance)

@@ -18,6 +18,7 @@ from ..._model.sde import SDE
 from ..._model.simulated import SimulatedInitial
 from ..._model.transition import has_density, has_normal_steps
 from ..._numerics import draws, linalg
+from ..._numerics.memory import check_memory
 from ..._numerics.modules import altered
 from ..._numerics.status import Status
 from ..._results import Estimate, Filtered, Forecast, Marginals, Smoothed
@@ -28,7 +29,6 @@ from .cloud import moments
 from .engine import Engine, Progress, Settings, Swarm
 from .exact import is_exact, pinned_rows
 from .guided import Guided
-from .limits import check_memory
 from .paths import sample_paths
 from .pieces import take
 from .proposal import AbstractProposal, Bootstrap, starts_flat
@@ -161,7 +161,8 @@ class Particle(AbstractMethod):
         """Refuse a run that keeps `rows` copies of the cloud, and maybe `paths`, if that cannot fit."""
         m, (steps, p) = state_size(model, data.steps), data.y.shape
         numbers = self.n * (4 * (m + 2) + p + rows * (m + 1)) + paths * steps * m
-        advice = "Use fewer particles." + (
+        numbers += self.replicates * self.n * (m + 1)
+        advice = f"Use fewer particles{' or replicates' * bool(self.replicates)}." + (
             " The likelihood and the filter's moments keep none." if rows else ""
         )
         needed = numbers * data.y.dtype.itemsize

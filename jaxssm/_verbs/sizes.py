@@ -1,0 +1,70 @@
+"""What the verbs keep, whatever the method. Methods that simulate also check their own draws.
+
+The checks run as a verb is traced, so they come before compilation and cost a compiled call nothing. They
+count only what is surely held at once.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._methods.base import AbstractMethod, Data
+from .._methods.gaussian.method import AbstractGaussianMethod
+from .._methods.laplace.method import Laplace
+from .._model.model import Model, state_size
+from .._numerics.memory import BYTES_PER_STEP, check_memory, check_states
+from .._numerics.steps import Steps
+
+_LONG = 100_000  # steps, below which their times take no memory to speak of
+
+
+def _has_covariances(method: AbstractMethod) -> bool:
+    return isinstance(method, AbstractGaussianMethod | Laplace)
+
+
+def check_likelihood(method: AbstractMethod, model: Model, data: Data) -> None:
+    """The covariances of one step."""
+    if _has_covariances(method):
+        check_states(state_size(model, data.steps), "Use fewer states.", data.y.dtype.itemsize)
+
+
+def check_verb(method: AbstractMethod, model: Model, data: Data, verb: str, paths: int = 0) -> None:
+    """A covariance for each step, or three where a backward pass follows; and any `paths`."""
+    m, (steps, p) = state_size(model, data.steps), data.y.shape
+    if verb == "forecast":
+        return _check_forecast(steps, m, p, data.y.dtype)
+    what, advice = f"{steps:,} steps of {m:,} states", "Use fewer steps or states"
+    numbers = 0 if paths else steps * m * m
+    if _has_covariances(method):
+        if data.grid is not None:
+            steps, advice = len(data.grid.step), f"{advice}, or a larger dt"
+            what = f"{steps:,} steps of dt and {m:,} states"
+        numbers = steps * (m * m * (1 if verb == "filter" else 3) + 2 * paths * m)
+    numbers += paths * len(data.y) * m
+    if paths:
+        what, advice = f"Drawing {paths:,} paths of {what}", "Lower `n`, and draw again with new keys."
+    elif verb == "filter":
+        what, advice = f"Filtering {what}", f"{advice}, or filter piece by piece with `update`."
+    else:
+        what, advice = f"Smoothing {what}", f"{advice}."
+    check_memory(numbers * data.y.dtype.itemsize, what, advice)
+
+
+def check_steps(model: Model, count: Any, width: int | None, dtype: np.dtype) -> None:
+    """Before even the times are made: a forecast of `width` series, or else a simulation, without inputs."""
+    if isinstance(count, int | np.integer) and count > _LONG:
+        m = state_size(model, Steps(np.zeros(1, dtype), np.ones(1, dtype), None))
+        if width is None:
+            check_simulation(int(count), m, dtype)
+        else:
+            _check_forecast(int(count), m, width, dtype)
+
+
+def check_simulation(steps: int, m: int, dtype: np.dtype) -> None:
+    needed = steps * (BYTES_PER_STEP + m * dtype.itemsize)
+    check_memory(needed, f"Simulating {steps:,} steps of {m:,} states", "Lower `steps`.")
+
+
+def _check_forecast(steps: int, m: int, p: int, dtype: np.dtype) -> None:
+    needed = steps * (BYTES_PER_STEP + (m * m + p * p) * dtype.itemsize)
+    check_memory(needed, f"Forecasting {steps:,} steps of {m:,} states", "Lower `steps`.")
