@@ -42,7 +42,8 @@ class Summary:
         parts = [f"<p><strong>{html.escape(self.title)}</strong></p>", _html_table(Table((), self._facts))]
         parts += [_html_table(table) for table in self._tables if table.rows]
         parts += [f"<p>{html.escape(note)}</p>" for note in self.notes]
-        return "<div>\n" + "\n".join(parts) + "\n</div>"
+        # The classes keep a notebook from typesetting whatever lies between two dollar signs.
+        return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
 
 
 def number(value: Any, digits: int = 6) -> str:
