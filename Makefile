@@ -19,7 +19,7 @@ reference: $(VENV)/.has-plot
 	$(BIN)/python docs/build_reference.py
 
 notebooks: $(VENV)/.has-notebooks
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/run.py
 
 benchmarks: $(VENV)/.has-benchmarks
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks
