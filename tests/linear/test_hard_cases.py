@@ -194,12 +194,13 @@ def test_stationary_start_without_a_stationary_law(phi):
     )
 
 
+@pytest.mark.parametrize("verb", [ssm.filter, ssm.smooth])
 @pytest.mark.parametrize("state_noise", [0.0, 1e-3, 100.0])
-def test_float32_keeps_covariances_positive_or_says_so(state_noise):
+def test_float32_keeps_covariances_positive_or_says_so(state_noise, verb):
     single = np.float32
     dynamics = ssm.LinearDynamics(TREND.astype(single), state_noise)
     model = ssm.Model(ssm.Normal(0.0, 1e6), dynamics, ssm.LinearObservation([1, 0], 1e-4))
-    result = ssm.filter(model, np.random.default_rng(0).normal(0, 0.01, 1000).astype(single))
+    result = verb(model, np.random.default_rng(0).normal(0, 0.01, 1000).astype(single))
     assert result.cov.dtype == single and not np.isnan(result.log_likelihood)
     assert (
         result.status.name in ("precision_loss", "negative_variance")

@@ -88,6 +88,24 @@ def test_ornstein_uhlenbeck_at_extreme_rates_and_gaps(rate):
     assert_allclose(slope, np.where(rate * gaps < 1e-5, -(gaps**2), -expected / (rate or 1)), rtol=1e-5)
 
 
+def test_the_likelihood_and_its_gradient_at_those_rates_and_gaps():
+    gaps, y = np.array([1e-9, 1.0, 1000.0]), np.array([0.2, 0.20001, -0.01, 0.03])
+
+    def log_likelihood(rate):
+        model = ssm.Model(ssm.Diffuse(), ssm.LinearSDE(-rate, 1.0), ssm.LinearObservation(1.0, 0.0))
+        return ssm.log_likelihood(model, y, times=np.r_[0, gaps.cumsum()])
+
+    def closed_form(rate):
+        variance = -np.expm1(-2 * rate * gaps) / (2 * rate)
+        squares = (y[1:] - np.exp(-rate * gaps) * y[:-1]) ** 2 / variance
+        return -2 * np.log(2 * np.pi) - (np.log(variance) + squares).sum() / 2
+
+    both = jax.jit(jax.value_and_grad(log_likelihood))
+    for rate, step in ((1000.0, 1e-2), (1e-12, 1e-8)):
+        slope = (closed_form(rate + step) - closed_form(rate - step)) / (2 * step)
+        assert_allclose(both(rate), [closed_form(rate), slope], rtol=1e-6)
+
+
 def logistic(x, t, u):
     return x * (1 - x) * (1 + jnp.cos(t))
 

@@ -36,6 +36,11 @@ def test_linear_models_with_large_dense_noise_give_the_exact_answer(method):
     assert_allclose(result.log_likelihood, dense.log_likelihood(a, y, flat), rtol=1e-10)
     assert_allclose(result.mean, mean, atol=1e-9 * np.abs(mean).max())
     assert_allclose(result.cov, cov, atol=1e-9 * np.abs(cov).max())
+    filtered = ssm.filter(as_nonlinear(a, flat), y, inputs=a.inputs, method=method)
+    for step in range(3, 8):  # by then the diffuse phase is over
+        mean, cov = dense.smooth(a, np.where(np.arange(8)[:, None] <= step, y, np.nan), flat)
+        assert_allclose(filtered.mean[step], mean[step], atol=1e-9 * np.abs(mean).max())
+        assert_allclose(filtered.cov[step], cov[step], atol=1e-9 * np.abs(cov[step]).max())
 
 
 def swing(x, t=None, u=None, rate=1.0):
@@ -180,6 +185,9 @@ def test_a_heading_that_crosses_pi(method):
     unwrapped = dense.constant(10, 2.8, 0.1, 1.0, 0.01, [[1.0]], 0.01, drift=0.1)
     assert_allclose(wrap(result.mean - dense.smooth(unwrapped, heading)[0]), 0, atol=1e-10)
     assert_allclose(result.log_likelihood, dense.log_likelihood(unwrapped, heading), rtol=1e-10)
+    filtered = ssm.filter(model, wrap(heading), method=method).mean
+    so_far = [dense.smooth(unwrapped, np.where(np.arange(10) <= k, heading, np.nan))[0][k] for k in range(10)]
+    assert_allclose(wrap(filtered - np.array(so_far)), 0, atol=1e-10)
 
 
 def test_wrong_shapes_and_methods_are_named():

@@ -39,12 +39,13 @@ OWN_GUIDE = proposals.Guided(
     "method",
     [
         ssm.Particle(50, threshold=0),
+        ssm.Particle(20, threshold=0.5),
         ssm.Particle(20, threshold=1, resampling="multinomial"),
         ssm.Particle(20, proposals.Auxiliary(), threshold=1, resampling="residual"),
         ssm.Particle(20, OWN_GUIDE, resampling="stratified"),
         ssm.Particle(20, Wide()),
     ],
-    ids=["never", "always", "auxiliary", "own guide", "own class"],
+    ids=["never", "adaptively", "always", "auxiliary", "own guide", "own class"],
 )
 def test_the_likelihood_is_unbiased(method):
     runs = repeat(lambda key: ssm.log_likelihood(walk(), WALK_Y, method=method, key=key), 1500)
