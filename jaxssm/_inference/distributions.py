@@ -28,6 +28,7 @@ from jaxssm._model.linear import LinearObservation
 from jaxssm._model.model import Model
 from jaxssm._numerics.modules import altered
 from jaxssm._objects import Storable, brief, call_text
+from jaxssm._precision import in_float64
 from jaxssm._results import Forecast
 from jaxssm.families import SkewT
 
@@ -58,7 +59,7 @@ class DensityForecast(Storable):
 
     def _averaged(self, function: Any, values: Any) -> "pd.DataFrame":
         values = as_numbers(values, "`values`").ravel()
-        with jax.enable_x64(True):
+        with in_float64():
             return self._table(np.array([function(values, nodes) for nodes in self._nodes]), values)
 
     def density(self, values: Any) -> "pd.DataFrame":
@@ -81,7 +82,7 @@ class DensityForecast(Storable):
             value = lambda x: nodes[:, 0].mean() + np.exp(nodes[:, 1].mean()) * np.sinh([x])
             return value(brentq(lambda x: float(_mean_cdf(value(x), nodes)[0]) - share, -200, 200))[0]
 
-        with jax.enable_x64(True):
+        with in_float64():
             return self._table(np.array([[solve(nodes, s) for s in shares] for nodes in self._nodes]), shares)
 
 
@@ -187,7 +188,7 @@ def fit_distributions(
     if not isinstance(dynamics, ReadyModel):
         raise TypeError(f"`dynamics` must be a ready model, such as ssm.models.VARMA(1); got {dynamics!r}.")
     values, labels = _read_samples(samples)
-    with jax.enable_x64(True):
+    with in_float64():
         if joint:
             return _fit_jointly(_Blurred(dynamics), values, labels, params, progress)
         features, at_edge = cross_sections.estimate_each(values)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxssm._precision import in_float64
+
 FEWEST_DRAWS = 20
 
 
@@ -28,7 +30,7 @@ def mixing(draws: np.ndarray) -> Mixing:
     if n < FEWEST_DRAWS or not 0 < np.ptp(draws) < np.inf:
         return Mixing()
     draws = (draws.astype(float) - np.median(draws)) / np.ptp(draws)
-    with jax.enable_x64(True):
+    with in_float64():
         r_hat, bulk, tail, of_late = map(float, _statistics(draws))
     # Geweke's z compares each chain's first tenth with its last half. Under his null hypothesis both have one
     # spectrum, which the last halves estimate far better than a tenth could.

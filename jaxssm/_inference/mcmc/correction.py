@@ -31,6 +31,6 @@ def resample(log_weights: np.ndarray, source: str, key: Any) -> tuple[np.ndarray
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     kept = [np.searchsorted(row, row[-1] * (np.arange(n) + 1 - rng.random()) / n) for row in cumulative]
     pooled = np.exp(log_weights - log_weights.max()).ravel()
-    with jax.enable_x64(True):
+    with in_float64():
         shape = float(jax.jit(psis_weights)(log_weights.ravel())[1])
     return np.minimum(kept, n - 1), Correction(source, pooled.mean() ** 2 / (pooled**2).mean(), shape)
