@@ -8,7 +8,7 @@ import jaxssm
 
 ROOT = Path(jaxssm.__file__).parent
 LAYERS = (
-    {"_extras", "_objects"},
+    {"_extras", "_objects", "_precision"},
     {"_numerics"},
     {"_data"},
     {"_model", "families", "_results"},

@@ -12,6 +12,7 @@ from .._data import Labels, read_future, read_series
 from .._methods.base import AbstractMethod
 from .._model.model import Model
 from .._numerics.modules import altered
+from .._precision import in_float64
 from .._results import Filtered, Forecast
 from . import compiled, sizes
 from .problem import Problem, make_data
@@ -79,7 +80,7 @@ class Onward(eqx.Module):
         if jax.dtypes.canonicalize_dtype(self.ending.dtype) == self.ending.dtype:
             yield lambda result: result
         else:
-            with jax.enable_x64(True):
+            with in_float64():
                 yield jax.device_get
 
 

@@ -20,6 +20,7 @@ from jaxssm._model.model import Model
 from jaxssm._model.nonlinear import NonlinearObservation
 from jaxssm._numerics.modules import altered
 from jaxssm._numerics.spline import BSpline
+from jaxssm._precision import in_float64
 from jaxssm._results import Estimate
 from jaxssm.models import _lags as lags
 from jaxssm.models._varma import VARMA
@@ -92,7 +93,7 @@ class AbstractCurves(ReadyModel):
         is not linear in its features is linearised at their mean.
         """
         sites, states = read_sites(sites, "`sites`"), fit.smooth() if states is None else states
-        with jax.enable_x64(True):
+        with in_float64():
             p, _ = lags.on_host(fit.params)
             parts = (self.shape, p, *_feature_map(self.features(p)))
             if self.guess is None:
@@ -126,7 +127,7 @@ class AbstractCurves(ReadyModel):
         sites = np.broadcast_to(_given_sites(inputs) if self.sites is None else self.sites, data.y.shape)
         if self.sites is None:
             inputs = {name: value for name, value in inputs.items() if name != "sites"} or None
-        with jax.enable_x64(True):
+        with in_float64():
             if self.guess is None:
                 features, errors = project(np.asarray(_basis(self.shape, sites.ravel(), p)), data.y)
             else:

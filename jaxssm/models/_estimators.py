@@ -11,6 +11,7 @@ from jaxssm._inference.ready import Observed
 from jaxssm._methods.laplace.method import Laplace
 from jaxssm._model.coefficients import check_count
 from jaxssm._objects import Described
+from jaxssm._precision import in_float64
 from jaxssm._verbs.problem import read_key
 from jaxssm.families import Poisson
 from jaxssm.models import _regression
@@ -32,7 +33,7 @@ class Estimates(Described):
 
 
 def _read(y: Any, inputs: Any) -> tuple[Observed, np.ndarray, _regression.Glm]:
-    with jax.enable_x64(True):
+    with in_float64():
         y, steps, labels = read_series(y, inputs=inputs, continuous=False)
     y, times, inputs = jax.device_get((y, steps.times, steps.inputs))
     data = Observed(y, times, inputs, labels.columns, labels.input_columns)
@@ -158,7 +159,7 @@ def monte_carlo_em(y: Any, inputs: Any, *, key: Any, draws: int = 500, iteration
         "variance": np.asarray(0.25 * fit.spread),
     }
     for iteration in range(check_count(iterations, "iterations", 1)):
-        with jax.enable_x64(True):
+        with in_float64():
             options: Any = {"inputs": table, "method": method, "key": jax.random.fold_in(key, iteration)}
             paths = np.asarray(_verbs.sample_states(build(params), data.y, draws, **options))[..., 0]
         if not np.isfinite(paths).all():

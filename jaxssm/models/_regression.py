@@ -15,6 +15,7 @@ from jaxssm._inference.ready import Observed
 from jaxssm._methods.laplace.glm import fit_glm, guess_signals
 from jaxssm._model.family import FamilyObservation, read_family
 from jaxssm._numerics.steps import Steps
+from jaxssm._precision import in_float64
 from jaxssm.families import AbstractFamily
 from jaxssm.models._blocks import is_whole
 
@@ -109,7 +110,7 @@ def glm(family: AbstractFamily, data: Observed, table: np.ndarray) -> Glm:
     _, values, directions = np.linalg.svd(table[rows] / sizes, full_matrices=False)
     kept = values > 1e-10 * values.max(initial=0)
     change = directions[kept].T / values[kept] / sizes[:, None]
-    with jax.enable_x64(True):
+    with in_float64():
         steps = steps._replace(times=np.asarray(data.times, float))
         best, guess, found = jax.device_get(fit_glm(family, data.y, table @ change, steps))
     coefficients = change @ ((table @ change)[rows].T @ best.point[rows, 0])
@@ -124,7 +125,7 @@ def on_signal_scale(family: AbstractFamily, data: Observed) -> Observed:
     """The data as rough signals, which are constant if the family has no guess; and the regressors alone."""
     steps = Steps(np.asarray(data.times, float), data.times, data.inputs)
     FamilyObservation(family, 1.0)._check_data(data.y, steps)
-    with jax.enable_x64(True):
+    with in_float64():
         guess = jax.device_get(guess_signals(family, data.y, steps))
     signals = np.where(np.isnan(data.y), np.nan, 0 if guess is None else guess)
     return data._replace(y=signals, inputs=regressors_of(data.inputs))

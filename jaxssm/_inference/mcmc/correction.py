@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxssm._precision import in_float64
+
 
 class Correction(NamedTuple):
     source: str  # the method on which the chains ran
