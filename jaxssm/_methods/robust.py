@@ -102,8 +102,8 @@ class RobustKalman(AbstractGaussianMethod):
         excess = jnp.where(used, -loss - jnp.log(mass) - normal, 0)
         return assimilate(belief, alone(cell))[0], _Weighed(*cell, weight, excess)
 
-    def system(self, model: Model, data: Data) -> System:
-        plain = Kalman().system(model, data)
+    def _filtering_system(self, model: Model, data: Data) -> System:
+        plain = Kalman()._filtering_system(model, data)
 
         def read(belief: Belief, y: Array, row: Any) -> Reading:
             reading = plain.read(belief, y, row)
@@ -112,7 +112,7 @@ class RobustKalman(AbstractGaussianMethod):
         return plain._replace(read=read)
 
     def log_likelihood(self, model: Model, data: Data) -> tuple[Array, Status]:
-        system = self.system(model, data)
+        system = self._filtering_system(model, data)
         tally, (_, excess) = forward.run(system, forward.begin(system), _weights)
         return forward.finish(_with_excess(tally, excess))
 
@@ -136,11 +136,11 @@ class RobustKalman(AbstractGaussianMethod):
         total = jnp.where(result.status.failed, -jnp.inf, self.log_likelihood(model, data)[0])
         return altered(result, log_likelihood=total)
 
-    def smooth_with_lag(self, model: Model, data: Data, lag: int) -> Smoothed:
-        return self._with_own_likelihood(super().smooth_with_lag(model, data, lag), model, data)
+    def _smooth_with_lag(self, model: Model, data: Data, lag: int) -> Smoothed:
+        return self._with_own_likelihood(super()._smooth_with_lag(model, data, lag), model, data)
 
-    def smooth_one_point(self, model: Model, data: Data, point: int) -> Smoothed:
-        return self._with_own_likelihood(super().smooth_one_point(model, data, point), model, data)
+    def _smooth_one_point(self, model: Model, data: Data, point: int) -> Smoothed:
+        return self._with_own_likelihood(super()._smooth_one_point(model, data, point), model, data)
 
 
 def _weights(record: Record) -> tuple[Array, Array]:

@@ -60,7 +60,7 @@ class SDE(AbstractSteppedDynamics):
     solver: Any = eqx.field(static=True)
     controller: Any = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
-    noiseless: bool = eqx.field(static=True)
+    _noiseless: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -81,13 +81,13 @@ class SDE(AbstractSteppedDynamics):
             raise ValueError(f"scheme must be one of {_SCHEMES}, but got {scheme!r}.")
         self.drift, self.cov = read_function(drift, "SDE's drift"), read_cov(cov, "SDE's cov")
         self.diffusion = None if diffusion is None else read_coefficient(diffusion, "SDE's diffusion", 2)
-        self.noiseless = diffusion is None and _is_zero(cov)
+        self._noiseless = diffusion is None and _is_zero(cov)
         self.solver, self.controller, self.scheme = "rk4" if solver is None else solver, controller, scheme
         solvers.check_solver(self.solver, controller)
         self.dt, self.max_steps = read_step(dt), read_max_steps(max_steps)
         self.accumulators = read_accumulators(accumulators)
 
-    def state_sizes(self, t: Array, u: Any) -> dict[str, int]:
+    def _state_sizes(self, t: Array, u: Any) -> dict[str, int]:
         if self.diffusion is None:
             return constant_sizes("SDE's cov", self.cov)
         return constant_sizes("SDE's diffusion", self.diffusion)
@@ -114,7 +114,7 @@ class SDE(AbstractSteppedDynamics):
             )
         return factor if factor.ndim == 2 else jnp.broadcast_to(factor, (m,))
 
-    def integrate(self, field: solvers.Field, t: Array, dt: Array, state: Any, compact: bool = False) -> Any:
+    def _integrate(self, field: solvers.Field, t: Array, dt: Array, state: Any, compact: bool = False) -> Any:
         """One step of this model's solver, unless that is the exponential one, on any field."""
         if self.solver == "euler":
             return solvers.euler(field, t, dt, state)
@@ -125,12 +125,12 @@ class SDE(AbstractSteppedDynamics):
     def _flow(self, x: Array, t: Array, dt: Array, u: Any) -> Float[Array, " m"]:
         """Where the drift alone carries `x` in one step."""
         if self.solver != "exponential":
-            return self.integrate(lambda t, x: self.drift_at(x, t, u), t, dt, x)
+            return self._integrate(lambda t, x: self.drift_at(x, t, u), t, dt, x)
         drift = lambda x: self.drift_at(x, t + dt / 2, u)
         return x + exponential.discretise_one(jax.jacfwd(drift)(x), drift(x), jnp.zeros_like(x), dt)[1]
 
     def draw(self, key: PRNGKeyArray, x: Array, t: Array, dt: Array, u: Any) -> Array:
-        if self.noiseless:
+        if self._noiseless:
             return self._flow(x, t, dt, u)
         factor = self.diffusion_at(x, t, u)
         noise = jnp.sqrt(dt) * jax.random.normal(key, factor.shape[-1:], x.dtype)

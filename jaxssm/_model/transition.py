@@ -40,7 +40,7 @@ class NormalStep(NamedTuple):
 
 def has_normal_steps(dynamics: AbstractDynamics) -> bool:
     if isinstance(dynamics, SDE):
-        return dynamics.noiseless or dynamics.scheme == "euler"
+        return dynamics._noiseless or dynamics.scheme == "euler"
     return isinstance(dynamics, AbstractLinearDynamics | NonlinearDynamics)
 
 
@@ -52,7 +52,7 @@ def has_density(dynamics: AbstractDynamics) -> bool:
 
 def normal_step(dynamics: AbstractDynamics, x: Array, t: Array, dt: Array, u: Any) -> NormalStep:
     if isinstance(dynamics, SDE):
-        if dynamics.noiseless:
+        if dynamics._noiseless:
             return NormalStep(dynamics._flow(x, t, dt, u), jnp.zeros_like(x))
         return NormalStep(x + dt * dynamics.drift_at(x, t, u), jnp.sqrt(dt) * dynamics.diffusion_at(x, t, u))
     if isinstance(dynamics, NonlinearDynamics):

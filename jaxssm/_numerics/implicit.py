@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jax.interpreters import partial_eval as pe
 from jaxtyping import Array
 
 from . import linalg
 from .kernels import fuse
+from .rewriting import pruned
 
 _MOST_TERMS = 1000
 
@@ -24,8 +24,7 @@ _MOST_TERMS = 1000
 def traced_once(fn: Callable[..., Array], *examples: Any) -> Callable[..., Array]:
     """`fn` for arrays like `examples`, less the work that its result does not need."""
     closed = jax.make_jaxpr(fn)(*examples)
-    explicit = jax.make_jaxpr(lambda consts, *args: jax.core.eval_jaxpr(closed.jaxpr, consts, *args))
-    jaxpr, used = pe.dce_jaxpr(explicit(closed.consts, *examples).jaxpr, [True])
+    jaxpr, used = pruned(closed)
 
     def call(*args: Array) -> Array:
         needed = [arg for arg, is_used in zip((*closed.consts, *args), used, strict=True) if is_used]

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax.extend import core
+from jax.interpreters import partial_eval as pe
 
 Out = TypeVar("Out")
 Rule = Callable[[core.JaxprEqn], core.JaxprEqn | None]
@@ -19,6 +20,13 @@ def rewrite(fn: Callable[[], Out], rule: Rule) -> Out:
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)()
     values = jax.core.eval_jaxpr(_in_jaxpr(closed.jaxpr, rule), closed.consts)
     return jax.tree.unflatten(jax.tree.structure(shapes), values)
+
+
+def pruned(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[bool]]:
+    """The program less its dead work, and which of its constants and then arguments that takes as arguments."""
+    examples = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in closed.in_avals]
+    explicit = jax.make_jaxpr(lambda consts, *args: jax.core.eval_jaxpr(closed.jaxpr, consts, *args))
+    return pe.dce_jaxpr(explicit(closed.consts, *examples).jaxpr, [True] * len(closed.out_avals))
 
 
 def _in_jaxpr(jaxpr: core.Jaxpr, rule: Rule) -> core.Jaxpr:

@@ -1,5 +1,6 @@
 """A log-likelihood whose gradient is fused like its value, and is zero where the value is -inf."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from .kernels import fuse
+from .rewriting import pruned
 from .status import Code, Status, code_if, merge, report
 
 
@@ -27,10 +29,10 @@ def with_score(fn: Callable[[], tuple[Array, Status]]) -> tuple[Array, Status]:
     linear in the tangents and itself differentiable, so it serves both modes, to any order.
     """
     closed, shapes = jax.make_jaxpr(lambda: conclude(*fn()), return_shape=True)()
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+    (jaxpr, used), structure = pruned(closed), jax.tree.structure(shapes)
 
     def run(consts: list[Any]) -> tuple[Array, Status]:
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, consts))
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, [], *consts))
 
     @jax.custom_jvp
     def evaluate(*consts: Any) -> tuple[Array, Status]:
@@ -42,7 +44,7 @@ def with_score(fn: Callable[[], tuple[Array, Status]]) -> tuple[Array, Status]:
         return _contract(out, score, tangents)
 
     evaluate.defjvp(derivative, symbolic_zeros=True)
-    return evaluate(*closed.consts)
+    return evaluate(*itertools.compress(closed.consts, used))
 
 
 def with_gradient(
@@ -92,6 +94,20 @@ def with_gradient(
 
     evaluate.defjvp(derivative, symbolic_zeros=True)
     return evaluate(*jax.tree.leaves(tree))
+
+
+def with_derivatives_of(plain: Callable[..., Any], quick: Callable[..., Any], *args: Any) -> Any:
+    """`quick(*args)`, which equals `plain(*args)` and gives way to it under differentiation."""
+    leaves, structure = jax.tree.flatten(args)
+    evaluate = jax.custom_jvp(lambda *leaves: quick(*jax.tree.unflatten(structure, leaves)))
+
+    def derivative(leaves: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+        moving = _moving(leaves, tangents)
+        whole = lambda moving: jax.tree.unflatten(structure, [moving.get(i, x) for i, x in enumerate(leaves)])
+        return jax.jvp(lambda moving: plain(*whole(moving)), (moving,), ({i: tangents[i] for i in moving},))
+
+    evaluate.defjvp(derivative, symbolic_zeros=True)
+    return evaluate(*leaves)
 
 
 def _moving(leaves: tuple[Any, ...], tangents: tuple[Any, ...]) -> dict[int, Array]:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
+from .._objects import Storable
+
 
 class Code(enum.IntEnum):
     """Below 50 the numbers stand but need care. From 50 on the log-likelihood is -inf."""
@@ -123,11 +125,12 @@ MESSAGES = {
 }
 
 
-class Status(eqx.Module):
+class Status(Storable, eqx.Module):
     """The gravest trouble that a computation met, and the first step at which it did.
 
     `code` and `step` are integer arrays, so a status passes through `jit` and `vmap`. `step` counts from 0,
     and is -1 where no step is at fault. `ok` and `failed` work under `jit`; `name` and `message` need values.
+    `Status()` says that all is well.
 
     >>> status = ssm.filter(ssm.Model(
     ...     ssm.Stationary(), ssm.LinearDynamics(1.01, 1.0), ssm.LinearObservation(1.0, 1.0)
@@ -136,8 +139,8 @@ class Status(eqx.Module):
     (False, 'not_stationary')
     """
 
-    code: Int[Array, "*batch"]
-    step: Int[Array, "*batch"]
+    code: Int[Array, "*batch"] = eqx.field(default_factory=lambda: jnp.int32(0))
+    step: Int[Array, "*batch"] = eqx.field(default_factory=lambda: jnp.int32(-1))
 
     @property
     def ok(self) -> Array:
@@ -163,8 +166,13 @@ class Status(eqx.Module):
         return f"{self.name}: {self.message}" if self._is_one_value() else repr(self)
 
     def __repr__(self) -> str:
-        if not self._is_one_value():
+        if not isinstance(self.code, np.ndarray | np.generic | jax.Array | int):
             return f"Status(code={self.code!r}, step={self.step!r})"
+        if isinstance(self.code, jax.core.Tracer):
+            return "Status(traced)"
+        if np.ndim(self.code):
+            counts = zip(*np.unique(self.code, return_counts=True), strict=True)
+            return f"Status({', '.join(f'{count} {Code(code).name.lower()}' for code, count in counts)})"
         return f"Status({self.name})" if self.step < 0 else f"Status({self.name}, step={self.step})"
 
     def _is_one_value(self) -> bool:

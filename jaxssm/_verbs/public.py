@@ -105,12 +105,12 @@ def smooth(
         return compiled.labelled(_take_rows(_call(model, problem, "smooth"), rows), model, problem)
     if lag is not None:
         require_gaussian(model, problem.method, "Smoothing with a lag")
-        result = _call(model, problem, "smooth_with_lag", check_count(lag, "lag", 0))
+        result = _call(model, problem, "_smooth_with_lag", check_count(lag, "lag", 0))
     elif point is not None:
         require_gaussian(model, problem.method, "Smoothing one point")
         if check_count(point, "point", 0) >= problem.labels.length:
             raise ValueError(f"point must be a step below {problem.labels.length}, but got {point}.")
-        result = _call(model, problem, "smooth_one_point", int(point))
+        result = _call(model, problem, "_smooth_one_point", int(point))
         problem = problem._replace(labels=problem.labels[point:])
     else:
         result = _call(model, problem, "smooth")
@@ -142,7 +142,7 @@ def smooth_disturbances(
             "smooth_disturbances needs one move for each step: use LinearSDE or discrete dynamics."
         )
     require_gaussian(model, problem.method, "smooth_disturbances")
-    return compiled.labelled(_call(model, problem, "smooth_disturbances"), model, problem)
+    return compiled.labelled(_call(model, problem, "_smooth_disturbances"), model, problem)
 
 
 def sample_states(

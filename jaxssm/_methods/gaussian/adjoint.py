@@ -21,6 +21,7 @@ K = k - A n, for the moderate gain k of u and the `noise` vector n of the change
 finite components ρ = A'r and C = A'N. Carrying also B = C A gives every product with K without forming it.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -32,7 +33,7 @@ from ..._numerics import linalg, sparse
 from ..._numerics.linalg import dot, matmul, matvec, outer, vecmat
 from ..._numerics.score import with_gradient
 from ..._numerics.status import Status
-from . import forward, sweep
+from . import forward, steady, sweep
 from .belief import Belief
 from .linear import Entries, Table
 from .sweep import LinearModel, row_at, with_row
@@ -63,6 +64,17 @@ class Cell(NamedTuple):
     gain: Array
     change: Change | None
     after: State | None
+
+
+class _Return(NamedTuple):
+    """The backward pass, with the rows from `k` on behind it."""
+
+    k: Array
+    adjoint: Adjoint
+    score: LinearModel
+
+
+Step = Callable[[_Return], _Return]
 
 
 def _state(belief: Belief) -> State:
@@ -128,10 +140,43 @@ def _add_row(total: Table, part: Entries, k: Array) -> Table:
     constant, rows = list(total.constant), list(total.rows)
     for i, value in enumerate(part):
         if constant[i] is not None:
-            constant[i] += value if value.ndim == constant[i].ndim else linalg.diagonal(value)
+            constant[i] += value
         if rows[i] is not None:
             rows[i] = with_row(rows[i], value if value.ndim < rows[i].ndim else linalg.diagonal(value), k)
     return Table(Entries(*constant), Entries(*rows), total.packed)
+
+
+def _with_constant_cov(score: LinearModel, fn: Callable[[Array], Array]) -> LinearModel:
+    constant = score.dynamics.constant
+    constant = constant._replace(cov=jax.tree.map(fn, constant.cov))
+    return score._replace(dynamics=Table(constant, score.dynamics.rows, score.dynamics.packed))
+
+
+def _back_to(first: Array | int, step: Step, state: _Return) -> _Return:
+    return lax.while_loop(lambda state: state.k > first, step, state)
+
+
+def _settling(step: Step, cells: Cell, first: Array) -> Step:
+    """Many steps as one: until N settles, and then with N held for as long as the gains stay the same."""
+
+    def tested_step(carry: tuple[_Return, Array]) -> tuple[_Return, Array]:
+        old, new = carry[0], step(carry[0])
+        return new, steady.has_settled(new.k, old.adjoint.n, new.adjoint.n, new.adjoint.n)
+
+    def repeats(state: _Return) -> Array:
+        done, coming = (row_at((cells.gain, cells.precision), state.k - back) for back in (0, 1))
+        return (state.k > first) & (done[0] == coming[0]).all() & (done[1] == coming[1]).all()
+
+    def stretch(state: _Return) -> _Return:
+        goes_on = lambda carry: (carry[0].k > first) & ~carry[1]
+        state = lax.while_loop(goes_on, tested_step, (state, jnp.bool_(False)))[0]
+        with_n = lambda other, n: other._replace(adjoint=other.adjoint._replace(n=n))
+        n = state.adjoint.n
+        return with_n(
+            lax.while_loop(repeats, lambda s: with_n(step(with_n(s, n)), None), with_n(state, None)), n
+        )
+
+    return stretch
 
 
 def _gradient(model: LinearModel, wanted: Any) -> tuple[tuple[Array, Status], LinearModel]:
@@ -142,35 +187,44 @@ def _gradient(model: LinearModel, wanted: Any) -> tuple[tuple[Array, Status], Li
         cell = Cell(outcome.innovation, outcome.precision, outcome.gain, outcome.change, after)
         return _state(before) if by_matrix else None, cell
 
-    def back(kept: Any, first: Any, last: Any, adjoint: Adjoint, score: LinearModel, careful: bool) -> Any:
-        def step(state: tuple[Array, Adjoint, LinearModel]) -> Any:
-            k, adjoint, score = state[0] - 1, *state[1:]
-            operator = lambda table: table.operator(row_at(table.rows, k))
-            before, cells = row_at(kept, k)
-            moved, by_cells = scan_cells(
-                _before_cell, adjoint, (operator(model.cells.table), cells), reverse=True
-            )
-            adjoint, by_move = _before_move(moved, operator(model.dynamics), before)
-            if careful:
-                unless_still = lambda new, old: jnp.where((k > 0) | model.first_moves, new, old)
-                adjoint = jax.tree.map(unless_still, adjoint, moved)
-                by_move = jax.tree.map(lambda x: unless_still(x, 0), by_move)
-            by_y = None if score.cells.y is None else with_row(score.cells.y, -by_cells.offset, k)
-            by_cells = score.cells._replace(table=_add_row(score.cells.table, by_cells, k), y=by_y)
-            return k, adjoint, score._replace(dynamics=_add_row(score.dynamics, by_move, k), cells=by_cells)
-
-        return lax.while_loop(lambda state: state[0] > first, step, (last, adjoint, score))[1:]
+    def step(kept: Any, state: _Return, careful: bool) -> _Return:
+        k, adjoint, score = state.k - 1, state.adjoint, state.score
+        operator = lambda table: table.operator(row_at(table.rows, k))
+        before, cells = row_at(kept, k)
+        moved, by_cells = scan_cells(
+            _before_cell, adjoint, (operator(model.cells.table), cells), reverse=True
+        )
+        adjoint, by_move = _before_move(moved, operator(model.dynamics), before)
+        if careful:
+            unless_still = lambda new, old: jnp.where(model.moves_at(k), new, old)
+            adjoint = jax.tree.map(unless_still, adjoint, moved)
+            by_move = jax.tree.map(lambda x: unless_still(x, 0), by_move)
+        by_y = None if score.cells.y is None else with_row(score.cells.y, -by_cells.offset, k)
+        by_cells = score.cells._replace(table=_add_row(score.cells.table, by_cells, k), y=by_y)
+        return _Return(
+            k, adjoint, score._replace(dynamics=_add_row(score.dynamics, by_move, k), cells=by_cells)
+        )
 
     done = sweep.run(model, keep)
     score = _zeros_where(wanted, model)
+    # Whole matrices are quicker to sum than their diagonals are to pick out.
+    score = _with_constant_cov(score, linalg.as_matrix)
     adjoint = Adjoint(jnp.zeros_like(model.start.mean), jnp.zeros_like(model.start.cov))
     if done.quick is not None:
-        adjoint, score = back(done.quick, done.switch, jnp.int32(len(model.cells.y)), adjoint, score, False)
+        quick_step = jax.jit(lambda state: step(done.quick, state, False))
+        end = _Return(jnp.int32(len(model.cells.y)), adjoint, score)
+        if model.may_settle():
+            _, adjoint, score = _back_to(done.switch, _settling(quick_step, done.quick[1], done.switch), end)
+        else:
+            _, adjoint, score = _back_to(done.switch, quick_step, end)
     if done.belief.unknowns is not None:
         factor = done.belief.unknowns.factor
         c = matmul(factor.T, adjoint.n)
         adjoint = adjoint._replace(rho=vecmat(adjoint.r, factor), c=c, b=matmul(c, factor))
-    adjoint, score = back(done.careful, 0, done.switch, adjoint, score, True)
+    careful_step = lambda state: step(done.careful, state, True)
+    _, adjoint, score = _back_to(0, careful_step, _Return(done.switch, adjoint, score))
+    if model.dynamics.constant.cov is not None and model.dynamics.constant.cov.ndim == 1:
+        score = _with_constant_cov(score, linalg.diagonal)
     start = score.start._replace(mean=adjoint.r, cov=_by_cov(adjoint))
     return (done.log_likelihood, done.status), score._replace(start=start)
 

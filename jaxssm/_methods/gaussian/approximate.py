@@ -38,7 +38,7 @@ class AbstractLinearisingMethod(AbstractGaussianMethod):
 
     @property
     @abc.abstractmethod
-    def linearise(self) -> Linearise:
+    def _linearise(self) -> Linearise:
         """What gives the affine stand-in for a function where the state has some law."""
 
     def obstacle(self, model: Model) -> str | None:
@@ -47,12 +47,12 @@ class AbstractLinearisingMethod(AbstractGaussianMethod):
                 return f"it needs parts with Gaussian noise, which {type(part).__name__} is not"
         return None
 
-    def system(self, model: Model, data: Data) -> System:
+    def _filtering_system(self, model: Model, data: Data) -> System:
         return self._system(model, data, None, None)
 
-    def smoothing_system(self, model: Model, data: Data) -> System:
+    def _smoothing_system(self, model: Model, data: Data) -> System:
         """The system linearised about the last pass's smoothed path: Gauss-Newton on all states at once."""
-        system = self.system(model, data)
+        system = self._filtering_system(model, data)
         if self.passes == 1:
             return system
         return iterated.relinearised(system, functools.partial(self._system, model, data), self.passes)
@@ -68,7 +68,7 @@ class AbstractLinearisingMethod(AbstractGaussianMethod):
             move, moves = linear.moves(linear.dynamics_table(dynamics, steps, m))
         else:
             assert isinstance(dynamics, NonlinearDynamics | SDE)
-            move = nonlinear.moves(dynamics, self.linearise)
+            move = nonlinear.moves(dynamics, self._linearise)
             if grid is None:
                 moves = (steps.times, steps.gaps, steps.inputs, None, before)
             else:
@@ -80,7 +80,7 @@ class AbstractLinearisingMethod(AbstractGaussianMethod):
             readings = on_grid(readings)
         else:
             assert isinstance(observation, NonlinearObservation)
-            read = nonlinear.readings(observation, self.linearise, self._readings_per_row)
+            read = nonlinear.readings(observation, self._linearise, self._readings_per_row)
             readings = (*on_grid((steps.times, steps.inputs)), after)
 
         belief, status = initial_belief(start), report(start.code, 0)
@@ -115,7 +115,7 @@ class EKF(AbstractLinearisingMethod):
         return self.iterations
 
     @property
-    def linearise(self) -> Linearise:
+    def _linearise(self) -> Linearise:
         return taylor
 
 
@@ -143,5 +143,5 @@ class UKF(AbstractLinearisingMethod):
         check_count(self.passes, "passes", 1)
 
     @property
-    def linearise(self) -> Linearise:
+    def _linearise(self) -> Linearise:
         return functools.partial(unscented, alpha=self.alpha, beta=self.beta, kappa=self.kappa)

@@ -13,7 +13,7 @@ from ..._model.model import Model, first_step, state_size
 from ..._numerics.status import Status
 from ..._results import Smoothed
 from ..base import Data
-from . import adjoint, forward, linear, parallel
+from . import adjoint, folded, forward, linear, parallel
 from .belief import initial_belief
 from .forward import Record, Tally
 from .method import AbstractGaussianMethod, smoothed, smoothed_row
@@ -58,14 +58,11 @@ class Kalman(AbstractGaussianMethod):
         dynamics = linear.dynamics_table(model.dynamics, steps, m)
         observation = linear.observation_table(model.observation, data.y, steps, m)
         cells = linear.make_independent(observation, data.y)
-        return LinearModel(initial_belief(start), start.code, steps.gaps[0] > 0, dynamics, cells), observation
+        return LinearModel(initial_belief(start), start.code, steps.gaps > 0, dynamics, cells), observation
 
-    def system(self, model: Model, data: Data) -> System:
+    def _filtering_system(self, model: Model, data: Data) -> System:
         linear_model, observation = self._linear(model, data)
         system = linear_model.system(observation)
-        system = system._replace(
-            rows=system.rows._replace(moves=data.steps.gaps > 0)
-        )  # padding takes no time
         return (
             system._replace(start=in_root_form(system.start), square_root=True)
             if self.square_root
@@ -77,16 +74,19 @@ class Kalman(AbstractGaussianMethod):
 
     def log_likelihood(self, model: Model, data: Data) -> tuple[Array, Status]:
         if self.parallel:
-            system = self.system(model, data)
+            system = self._filtering_system(model, data)
             return forward.finish(parallel.run(system, forward.begin(system), lambda _: None)[0])
         if self.square_root:
             return super().log_likelihood(model, data)
-        return adjoint.log_likelihood(self._linear(model, data)[0])
+        # A later row that takes no time is padding, or has the identity for its move.
+        return adjoint.log_likelihood(self._linear(model, data)[0]._replace(moves=data.steps.gaps[0] > 0))
 
     def smooth(self, model: Model, data: Data) -> Smoothed:
-        if not self.parallel:
+        if self.square_root:
             return super().smooth(model, data)
-        system = self.system(model, data)
+        if not self.parallel:
+            return folded.smooth(*self._linear(model, data))
+        system = self._filtering_system(model, data)
         tally, (readings, beliefs) = parallel.run(
             system, forward.begin(system), lambda r: (r.reading, r.filtered)
         )

@@ -59,23 +59,29 @@ def smoothed(tally: Tally, rows: tuple[Any, Any]) -> Smoothed:
     return Smoothed(mean, cov, total, status, Marginals(signal, variance))
 
 
+def smooth_system(system: System) -> Smoothed:
+    tally, records = forward.run(system, forward.begin(system), lambda record: record)
+    keep = lambda record, state, _: smoothed_row(record.reading, state)
+    return smoothed(tally, _at_steps(system, backward.run(records, tally.belief, keep)[1]))
+
+
 class AbstractGaussianMethod(AbstractMethod):
     @abc.abstractmethod
-    def system(self, model: Model, data: Data) -> System:
+    def _filtering_system(self, model: Model, data: Data) -> System:
         """The model as the filter linearises it."""
 
-    def smoothing_system(self, model: Model, data: Data) -> System:
+    def _smoothing_system(self, model: Model, data: Data) -> System:
         """The model as the smoother linearises it."""
-        return self.system(model, data)
+        return self._filtering_system(model, data)
 
     def _run(self, system: System, tally: Tally, keep: Callable[[Record], Any]) -> tuple[Tally, Any]:
         return forward.run(system, tally, keep)
 
     def log_likelihood(self, model: Model, data: Data) -> tuple[Array, Status]:
-        return forward.log_likelihood(self.system(model, data))
+        return forward.log_likelihood(self._filtering_system(model, data))
 
     def _resumed(self, model: Model, data: Data, carry: Progress | None) -> tuple[System, Progress]:
-        system = self.system(model, data)
+        system = self._filtering_system(model, data)
         if carry is None:
             return system, Progress(forward.begin(system), jnp.int32(0), jnp.int32(0))
         return forward.resume(system, carry.tally, carry.steps), carry
@@ -105,28 +111,26 @@ class AbstractGaussianMethod(AbstractMethod):
         return Forecast(mean, cov, Estimate(*states), status)
 
     def _records(self, model: Model, data: Data) -> tuple[System, Tally, Record]:
-        system = self.smoothing_system(model, data)
+        system = self._smoothing_system(model, data)
         return system, *forward.run(system, forward.begin(system), lambda record: record)
 
     def smooth(self, model: Model, data: Data) -> Smoothed:
-        system, tally, records = self._records(model, data)
-        keep = lambda record, state, _: smoothed_row(record.reading, state)
-        return smoothed(tally, _at_steps(system, backward.run(records, tally.belief, keep)[1]))
+        return smooth_system(self._smoothing_system(model, data))
 
-    def smooth_with_lag(self, model: Model, data: Data, lag: int) -> Smoothed:
-        system = self.system(model, data)
+    def _smooth_with_lag(self, model: Model, data: Data, lag: int) -> Smoothed:
+        system = self._filtering_system(model, data)
         tally, records = forward.run(system, forward.begin(system), lambda record: record)
         states = horizons.fixed_lag(records, system.kept, lag)
         return smoothed(tally, jax.vmap(smoothed_row)(_at_steps(system, records.reading), states))
 
-    def smooth_one_point(self, model: Model, data: Data, point: int) -> Smoothed:
-        system = self.system(model, data)
+    def _smooth_one_point(self, model: Model, data: Data, point: int) -> Smoothed:
+        system = self._filtering_system(model, data)
         tally, *rows = horizons.fixed_point(system, point)
         states, readings = jax.tree.map(lambda column: column[point:], _at_steps(system, rows))
         reading = jax.tree.map(lambda column: column[0], readings)
         return smoothed(tally, jax.vmap(smoothed_row, (None, 0))(reading, states))
 
-    def smooth_disturbances(self, model: Model, data: Data) -> Disturbances:
+    def _smooth_disturbances(self, model: Model, data: Data) -> Disturbances:
         _, tally, records = self._records(model, data)
         keep = lambda record, state, hindsight: (state, backward.state_noise(record, hindsight))
         _, (states, state_noise) = backward.run(records, tally.belief, keep)

@@ -90,9 +90,9 @@ def _through_sde(
         transition, shift, noise = exponential.discretise_one(jacobian, drift, diffusion, dt)
         step = Linearised(mean + shift, transition * kept, noise, None)
     else:
-        none_yet = None if sde.noiseless else jnp.zeros_like(identity)
+        none_yet = None if sde._noiseless else jnp.zeros_like(identity)
         compact = linearise is not taylor or m > linalg.UNROLLED  # a large field is slow to compile
-        end, transition, gathered = sde.integrate(field, t, dt, (mean, identity, none_yet), compact)
+        end, transition, gathered = sde._integrate(field, t, dt, (mean, identity, none_yet), compact)
         step = Linearised(end, transition, jnp.zeros_like(end) if gathered is None else gathered, None)
     return step, _noise_code(sde.cov_at(mean, t, u))
 

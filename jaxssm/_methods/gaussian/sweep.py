@@ -2,9 +2,10 @@
 
 The engine's careful step runs only until the diffuse start has done its work. The remaining rows take the
 same step with its checks left out, and are checked together afterwards; if that finds anything amiss, the
-series is run again, carefully throughout.
+series is run again, carefully throughout. Where the covariance settles, only the mean moves on (`steady`).
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from jaxtyping import Array
 
 from ..._numerics import linalg
 from ..._numerics.status import Status, report
-from . import forward, linear
+from . import forward, linear, steady
 from .belief import Belief, moments, moved_cov
 from .forward import Tally
 from .linear import Independent, Table
@@ -33,7 +34,7 @@ class LinearModel(NamedTuple):
 
     start: Belief
     start_code: Array
-    first_moves: Array
+    moves: Array  # for each row; or for the first alone, if all the others move
     dynamics: Table
     cells: Independent
 
@@ -42,8 +43,26 @@ class LinearModel(NamedTuple):
         move, moves = linear.moves(self.dynamics)
         read, readings = linear.readings(observation or self.cells.table, self.cells)
         steps = jnp.arange(len(self.cells.y), dtype=jnp.int32)
-        rows = Row(steps, (steps > 0) | self.first_moves, None, self.cells.y, moves, readings)
+        rows = Row(steps, self.moves_at(steps), None, self.cells.y, moves, readings)
         return System(self.start, report(self.start_code, 0), rows, move, read, None)
+
+    def moves_at(self, k: Array) -> Array:
+        if self.moves.ndim == 0:
+            return (k > 0) | self.moves
+        return self.moves if k.ndim else row_at(self.moves, k)
+
+    def may_settle(self) -> bool:
+        return steady.may_settle(len(self.cells.y), self.dynamics, self.cells.table)
+
+
+class _Pass(NamedTuple):
+    """The quick rows so far."""
+
+    k: Array
+    belief: Belief
+    total: Array
+    least: Array  # of each cell's variances
+    kept: Any
 
 
 class Sweep(NamedTuple):
@@ -68,14 +87,14 @@ def with_row(rows: Any, row: Any, k: Array) -> Any:
     return jax.tree.map(put, rows, row)
 
 
-def _row(model: LinearModel, k: Array) -> Row:
-    rows = model.system().rows
-    return Row(k, (k > 0) | model.first_moves, None, *row_at((rows.y, rows.move, rows.reading), k))
+def row_of(model: LinearModel, k: Array, observation: Table | None = None) -> Row:
+    rows = model.system(observation).rows
+    return Row(k, model.moves_at(k), None, *row_at((rows.y, rows.move, rows.reading), k))
 
 
 @jax.jit
 def _careful_step(model: LinearModel, tally: Tally, k: Array) -> tuple[Tally, Array, Outcome]:
-    tally, record = forward.advance(model.system(), tally, _row(model, k))
+    tally, record = forward.advance(model.system(), tally, row_of(model, k))
     unknowns = tally.belief.unknowns
     if unknowns is None:
         return tally, jnp.bool_(True), record.outcome
@@ -88,13 +107,14 @@ def _careful_step(model: LinearModel, tally: Tally, k: Array) -> tuple[Tally, Ar
 
 
 @jax.jit
-def _quick_step(model: LinearModel, belief: Belief, k: Array) -> tuple[Belief, Outcome]:
-    system, row = model.system(), _row(model, k)
+def _quick_step(model: LinearModel, belief: Belief, k: Array) -> tuple[Belief, Outcome, Array]:
+    """The belief after a row, the outcome of its cells, and the covariance before them."""
+    system, row = model.system(), row_of(model, k)
     move = system.move(belief, row.move)
     cov = moved_cov(belief.cov, move)
     # The peak is a whole matrix here, which is cheaper to follow than its diagonal.
     belief = Belief(move.mean, cov, jnp.maximum(belief.peak, cov), None)
-    return assimilate(belief, system.read(belief, row.y, row.reading).cells, trusting_update)
+    return *assimilate(belief, system.read(belief, row.y, row.reading).cells, trusting_update), cov
 
 
 def _folded(belief: Belief) -> Belief:
@@ -106,43 +126,88 @@ def _has_no_fault(model: LinearModel) -> Array:
     return ~dynamics.code.any() & ~cells.code.any() & (cells.cov >= 0).all()
 
 
-def run(model: LinearModel, keep: Keep = lambda *_: None) -> Sweep:
-    """Filter every row, and stack what `keep` takes from the belief before it and the outcome of its cells."""
+def _zeros(fn: Callable[[], Any], *rows: int) -> Any:
+    return jax.tree.map(lambda x: jnp.zeros((*rows, *x.shape), x.dtype), jax.eval_shape(fn))
+
+
+def _quick_rows(model: LinearModel, keep: Keep, start: _Pass, settles: bool) -> _Pass:
+    length = len(model.cells.y)
+    is_full = lambda k: ~jnp.isnan(row_at(model.cells.y, k)).any()
+
+    def step(state: _Pass) -> tuple[_Pass, Outcome, Array]:
+        k, before, total, least, kept = state
+        belief, outcome, predicted = _quick_step(model, before, k)
+        total, least = total + outcome.log_density.sum(), jnp.minimum(least, outcome.noise_variance)
+        return (
+            _Pass(k + 1, belief, total, least, with_row(kept, keep(before, outcome), k)),
+            outcome,
+            predicted,
+        )
+
+    if not (settles and model.may_settle()):
+        return lax.while_loop(lambda state: state.k < length, lambda state: step(state)[0], start)
+
+    def tested_step(carry: tuple[_Pass, Outcome, Array]) -> tuple[_Pass, Outcome, Array]:
+        old, (new, outcome, predicted) = carry[0], step(carry[0])
+        return (
+            new,
+            outcome,
+            steady.has_settled(old.k, old.belief.cov, new.belief.cov, predicted) & is_full(old.k),
+        )
+
+    def until_a_gap(state: _Pass) -> _Pass:
+        carry = (state, _zeros(lambda: step(state)[1]), jnp.bool_(False))
+        state, last, _ = lax.while_loop(lambda carry: (carry[0].k < length) & ~carry[2], tested_step, carry)
+        constant = jnp.log(2 * math.pi * last.noise_variance).sum()
+
+        def steady_step(carry: Any) -> Any:
+            k, mean, total, kept = carry
+            system, row, before = model.system(), row_of(model, k), state.belief._replace(mean=mean)
+            cells = system.read(before, row.y, row.reading).cells
+            mean, outcome = steady.repeat(system.move(before, row.move).mean, cells, last)
+            total -= 0.5 * (constant + linalg.dot(outcome.innovation**2, last.precision))
+            return k + 1, mean, total, with_row(kept, keep(before, outcome), k)
+
+        goes_on = lambda carry: (carry[0] < length) & is_full(carry[0])
+        carry = (state.k, state.belief.mean, state.total, state.kept)
+        k, mean, total, kept = lax.while_loop(goes_on, steady_step, carry)
+        return _Pass(k, state.belief._replace(mean=mean), total, state.least, kept)
+
+    return lax.while_loop(lambda state: state.k < length, until_a_gap, start)
+
+
+def run(
+    model: LinearModel, keep: Keep = lambda *_: None, earliest: Array | int = 0, settles: bool = True
+) -> Sweep:
+    """Filter every row, and stack what `keep` takes from the belief before it and the outcome of its cells.
+
+    At least `earliest` rows are careful, and the steady state is sought only if `settles`.
+    """
     length, zero = len(model.cells.y), jnp.int32(0)
     unknowns = model.start.unknowns and model.start.unknowns._replace(weight=None)
     first = forward.begin(model.system()._replace(start=model.start._replace(unknowns=unknowns)))
 
-    def store(step: Callable[[], Any]) -> Any:
-        return jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), jax.eval_shape(step))
-
     def careful_rows(kept: Any, may_switch: Array | bool) -> Sweep:
         def step(state: Any) -> Any:
             k, before, _, kept = state
-            tally, settled, outcome = _careful_step(model, before, k)
-            return k + 1, tally, settled & may_switch, with_row(kept, keep(before.belief, outcome), k)
+            tally, calm, outcome = _careful_step(model, before, k)
+            switches = calm & may_switch & (k + 1 >= earliest) & ~tally.status.failed
+            return k + 1, tally, switches, with_row(kept, keep(before.belief, outcome), k)
 
-        goes_on = lambda state: (state[0] < length) & ~state[1].status.failed & ~state[2]
+        goes_on = lambda state: (state[0] < length) & ~state[2]
         k, tally, _, kept = lax.while_loop(goes_on, step, (zero, first, jnp.bool_(False), kept))
-        return Sweep(
-            *forward.finish(tally), jnp.where(tally.status.failed, length, k), tally.belief, kept, None
-        )
+        return Sweep(*forward.finish(tally), k, tally.belief, kept, None)
 
-    careful = store(lambda: keep(first.belief, _careful_step(model, first, zero)[2]))
+    careful = _zeros(lambda: keep(first.belief, _careful_step(model, first, zero)[2]), length)
     if length <= SHORT:
         return careful_rows(careful, False)
-
-    def quick_step(k: Array, state: Any) -> Any:
-        before, total, least, kept = state
-        belief, outcome = _quick_step(model, before, k)
-        least = jnp.minimum(least, outcome.noise_variance)
-        return belief, total + outcome.log_density.sum(), least, with_row(kept, keep(before, outcome), k)
 
     def attempt(state: Any) -> Any:
         count, _, last = state
         sweep = careful_rows(last.careful, (count == 0) & _has_no_fault(model))
         least = jnp.full_like(model.cells.y[0], jnp.inf)
-        start = (_folded(sweep.belief), sweep.log_likelihood, least, last.quick)
-        belief, total, least, quick = lax.fori_loop(sweep.switch, jnp.int32(length), quick_step, start)
+        start = _Pass(sweep.switch, _folded(sweep.belief), sweep.log_likelihood, least, last.quick)
+        _, belief, total, least, quick = _quick_rows(model, keep, start, settles)
         rounding = (
             ROUNDING
             * linalg.epsilon(total)
@@ -151,6 +216,7 @@ def run(model: LinearModel, keep: Keep = lambda *_: None) -> Sweep:
         sound = (sweep.switch == length) | ((least > rounding).all() & jnp.isfinite(total))
         return count + 1, sound, sweep._replace(log_likelihood=total, quick=quick)
 
-    quick = store(lambda: keep(_folded(first.belief), _quick_step(model, _folded(first.belief), zero)[1]))
+    folded = _folded(first.belief)
+    quick = _zeros(lambda: keep(folded, _quick_step(model, folded, zero)[1]), length)
     nothing = Sweep(first.log_likelihood, first.status, zero, first.belief, careful, quick)
     return lax.while_loop(lambda state: ~state[1], attempt, (zero, jnp.bool_(False), nothing))[2]

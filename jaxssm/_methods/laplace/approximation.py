@@ -18,6 +18,7 @@ from ..._numerics.implicit import fixed_point, traced_once
 from ..._numerics.status import Code, Status, code_if, first_trouble, merge, report
 from ..base import Data
 from ..gaussian.kalman import Kalman
+from ..gaussian.method import smooth_system
 from .mode import Expansion, Parabola, expand, find_mode
 
 MOST_ITERATIONS = 200
@@ -111,7 +112,9 @@ class Approximation(NamedTuple):
 def approximate(model: Model, data: Data) -> Approximation:
     problem = Problem.of(model, data)
     concave = problem.observation.family.log_concave
-    smooth = traced_once(lambda *seen: Kalman().smooth(*problem.observing(*seen)).fitted.mean, data.y, data.y)
+    # The plain smoother, because its work on the covariances can be left out.
+    signals = lambda *seen: smooth_system(Kalman()._filtering_system(*problem.observing(*seen))).fitted.mean
+    smooth = traced_once(signals, data.y, data.y)
 
     def search() -> tuple[Array, Any]:
         guess = problem.each_step(lambda family, y: family.guess(filled(y)), data.y)

@@ -135,7 +135,7 @@ def _observe(
 def run(problem: Problem, belief: Belief | None, jitters: Array) -> tuple[Belief, Row]:
     """Filter every row, from `belief` or else from the model's start."""
     data = problem.data
-    system = Kalman().system(*problem.observing(data.y, jnp.ones_like(data.y)))
+    system = Kalman()._filtering_system(*problem.observing(data.y, jnp.ones_like(data.y)))
 
     def step(belief: Belief, inputs: Any) -> tuple[Belief, Row]:
         row, t, u, jitter = inputs

@@ -1,0 +1,113 @@
+"""The smoother at full speed, for a long series with a diffuse start.
+
+`sweep` folds the start's factor A into the covariance, and the later rows are smoothed without it. Their r and
+N then say that ξ has the mean A'r and the covariance S = I - A'N A = L L'. Writing ξ = A'r + L e and
+W = N A L'⁻¹, the hindsight on u given ξ is r - W e and N + W W', which is what `backward` needs for the rest.
+
+S is small where the later rows know far more than the earlier ones, and folding has then cost digits. So it
+is checked, and a series that fails is smoothed again with a later fold, and at last with none.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ..._numerics import kernels, linalg
+from ..._numerics.linalg import matmul, matvec
+from ..._numerics.score import with_derivatives_of
+from ..._results import Smoothed
+from . import backward, steady, sweep
+from .backward import Hindsight
+from .belief import Belief, Unknowns
+from .forward import Record, Tally
+from .linear import Table
+from .method import smooth_system, smoothed, smoothed_row
+from .sweep import LinearModel, row_at, with_row
+from .update import Outcome
+
+_MOST_SHRINKAGE = 1e3  # of a variance by the rows after the fold; the error grows as its square
+
+
+def _suits(model: LinearModel) -> bool:
+    """Float32 has no digits to spare, and an accelerator wants the series of a batch to keep in step."""
+    long = len(model.cells.y) >= steady.LONG and model.start.unknowns is not None
+    return long and model.cells.y.dtype == jnp.float64 and jax.default_backend() == "cpu"
+
+
+def _keep(_: Belief, outcome: Outcome) -> Any:
+    filtered = jax.tree.map(lambda x: x[-1], outcome.after._replace(peak=None))
+    return filtered, outcome._replace(log_density=None, code=None, noise_variance=None, after=None)
+
+
+def _unfolded(unknowns: Unknowns, later: Hindsight, end: Hindsight, folds: Array) -> tuple[Hindsight, Array]:
+    """The hindsight at the fold, or `end` if there was none, and whether it can be trusted."""
+    factor, r, q = unknowns.factor, later.r[:, 0], len(unknowns.flat)
+    identity, pulled = jnp.eye(q, dtype=r.dtype), matmul(later.n, factor)
+    spread = identity - linalg.symmetrise(matmul(factor.T, pulled))
+    variances, change = linalg.decorrelate(spread, identity, jnp.ones(q, bool))
+    inverse_root = change / jnp.sqrt(linalg.diagonal(variances))[:, None]
+    w = matmul(pulled, inverse_root.T)
+    xi = jnp.column_stack([matvec(factor.T, r), matmul(spread, inverse_root.T)])
+    hindsight = Hindsight(
+        jnp.column_stack([r, -w]), later.n + matmul(w, w.T), jnp.where(folds, xi, end.xi), end.loose
+    )
+    return hindsight, ~folds | ((inverse_root**2).sum(0) <= _MOST_SHRINKAGE).all()
+
+
+def _smooth(model: LinearModel, observation: Table, earliest: Array) -> Smoothed:
+    length, system = len(model.cells.y), model.system(observation)
+
+    def back(kept: Any, weights: Array, careful: bool) -> Callable[[Any], Any]:
+        def step(state: Any) -> Any:
+            k, after, rows = state[0] - 1, *state[1:]
+            record = record_at(kept, k, careful)
+            rows = with_row(rows, smoothed_row(record.reading, backward.posterior(record.filtered, after)), k)
+            return k, backward.before_move(backward.before_cells(after, record, weights), record), rows
+
+        return step
+
+    def record_at(kept: Any, k: Array, careful: bool) -> Record:
+        (filtered, outcome), row = row_at(kept, k), sweep.row_of(model, k, observation)
+        move, reading = system.move(filtered, row.move), system.read(filtered, row.y, row.reading)
+        return Record(row.moves if careful else True, move, filtered, reading, outcome, filtered, None)
+
+    def attempt(state: Any) -> Any:
+        earliest, _, _, rows = state
+        done = sweep.run(model, _keep, earliest, settles=False)
+        assert done.belief.unknowns is not None
+        later, weights = backward.at_end(done.belief._replace(unknowns=None))
+        step = back(done.quick, weights, False)
+        _, later, rows = lax.while_loop(lambda s: s[0] > done.switch, step, (jnp.int32(length), later, rows))
+        end, weights = backward.at_end(done.belief)
+        hindsight, sound = _unfolded(done.belief.unknowns, later, end, done.switch < length)
+        step = back(done.careful, weights, True)
+        rows = lax.while_loop(lambda s: s[0] > 0, step, (done.switch, hindsight, rows))[2]
+        earliest = jnp.where(done.switch < length // 4, jnp.int32(length // 4), length)
+        return earliest, sound, (done.log_likelihood, done.status), rows
+
+    m, p, zeros = len(model.start.mean), model.cells.y.shape[1], lambda *shape: jnp.zeros((length, *shape))
+    nothing = (jnp.zeros(()), system.status), ((zeros(m), zeros(m, m)), (zeros(p), zeros(p)))
+    first = (earliest, jnp.bool_(False), *nothing)
+    _, _, ending, rows = lax.while_loop(lambda state: ~state[1], attempt, first)
+    return smoothed(Tally(model.start._replace(unknowns=None), *ending), rows)
+
+
+def _plain(model: LinearModel, observation: Table) -> Smoothed:
+    return smooth_system(model.system(observation))
+
+
+@jax.custom_batching.sequential_vmap  # in step, a batch would copy all that it has stored at every row
+def _quick(model: LinearModel, observation: Table) -> Smoothed:
+    # The quick rows take it for granted that they move.
+    earliest = jnp.where(model.moves[1:].all(), jnp.int32(2 * len(model.start.mean)), len(model.moves))
+    return kernels.fuse(lambda: _smooth(model, observation, earliest))
+
+
+def smooth(model: LinearModel, observation: Table) -> Smoothed:
+    if not _suits(model):
+        return _plain(model, observation)
+    return with_derivatives_of(_plain, _quick, model, observation)

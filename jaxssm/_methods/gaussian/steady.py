@@ -1,0 +1,48 @@
+"""The steady state, in which a model that does not vary repeats its gains until a cell is missing.
+
+A recursion is stopped only once a step moves it by no more than that step's own rounding. The result is then
+exact for a state noise that is off by as much, however slowly the recursion was converging.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._numerics import linalg
+from .linear import Table
+from .update import Cells, Outcome, scan_cells
+
+LONG = 500  # rows; most filters take a hundred or more to settle, and the extra loops have to be compiled
+_TEST_EVERY = 8
+
+
+def may_settle(length: int, *tables: Table) -> bool:
+    """Not on an accelerator, where the series of a batch would wait for each other at every gap."""
+    constant = all(table.rows.matrix is None and table.rows.cov is None for table in tables)
+    return constant and length >= LONG and jax.default_backend() == "cpu"
+
+
+def has_settled(k: Array, old: Float[Array, "m m"], new: Float[Array, "m m"], size: Array) -> Array:
+    """Whether row `k` changed a matrix only by the rounding of the covariance `size`. Few rows are tested."""
+
+    def test() -> Array:
+        scale = jnp.sqrt(linalg.diagonal(size))
+        return (jnp.abs(new - old) <= 2 * linalg.epsilon(new) * linalg.outer(scale, scale)).all()
+
+    return lax.cond(lax.rem(k, jnp.int32(_TEST_EVERY)) == 0, test, lambda: jnp.bool_(False))
+
+
+def repeat(mean: Float[Array, " m"], cells: Cells, last: Outcome) -> tuple[Array, Outcome]:
+    """Condition the mean on a full row of cells, with the gains of the `last` row."""
+
+    def update(mean: Array, cell: Any) -> tuple[Array, Any]:
+        target, loading, gain = cell
+        innovation = target - linalg.dot(loading, mean)
+        mean = mean + gain * innovation
+        return mean, (innovation, mean)
+
+    mean, (innovation, means) = scan_cells(update, mean, (cells.target, cells.loading, last.gain))
+    return mean, last._replace(innovation=innovation, after=last.after._replace(mean=means))
