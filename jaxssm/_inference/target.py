@@ -1,8 +1,7 @@
 """The log density of the parameters, as a pytree, and its compilation."""
 
-import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +13,7 @@ from jaxssm import _verbs
 from jaxssm._inference.panel import summed
 from jaxssm._inference.space import Space
 from jaxssm._model.model import Model
+from jaxssm._numerics.skeleton import Skeleton, taken_apart
 from jaxssm._numerics.status import Status
 from jaxssm._objects import Storable
 
@@ -69,47 +69,9 @@ def compiled(function: Callable[..., Any], tree: Any) -> Callable[..., Any]:
 
 
 @functools.lru_cache(maxsize=128)
-def _jitted(function: Callable[..., Any], skeleton: "Skeleton") -> Callable[..., Any]:
+def _jitted(function: Callable[..., Any], skeleton: Skeleton) -> Callable[..., Any]:
     def call(arrays: list[Any], *args: Any) -> Any:
         return function(skeleton.filled(arrays), *args)
 
     call.__name__ = function.__name__
     return jax.jit(call)
-
-
-@dataclasses.dataclass(frozen=True)
-class Skeleton:
-    """A pytree without its arrays. It is hashable, and itself no pytree."""
-
-    structure: Any
-    rest: tuple
-
-    def filled(self, arrays: Sequence[Any]) -> Any:
-        given = iter(arrays)
-        return self.structure.unflatten([next(given) if leaf is None else leaf.value for leaf in self.rest])
-
-
-def taken_apart(tree: Any) -> tuple[list[Any], Skeleton]:
-    leaves, structure = jax.tree.flatten(tree)
-    rest = tuple(None if eqx.is_array(leaf) else _Static(leaf) for leaf in leaves)
-    return [leaf for leaf, other in zip(leaves, rest, strict=True) if other is None], Skeleton(
-        structure, rest
-    )
-
-
-class _Static:
-    """Compares by type and value where it can, and otherwise by identity."""
-
-    def __init__(self, value: Any):
-        self.value = value
-        try:
-            hash(value)
-            self.key = (type(value), value)
-        except TypeError:
-            self.key = (type(value), id(value))
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and self.key == other.key

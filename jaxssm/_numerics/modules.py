@@ -1,4 +1,4 @@
-"""Changing a field of an immutable module."""
+"""Ways round the slow parts of Equinox's modules, for code that runs on every call."""
 
 from typing import Any, TypeVar
 
@@ -12,3 +12,8 @@ def altered(module: Module, **fields: Any) -> Module:
     copy = object.__new__(type(module))
     vars(copy).update(vars(module), **fields)
     return copy
+
+
+def bound(module: eqx.Module, name: str) -> Any:
+    """A module's method as Python would bind it. Equinox makes a module of each, which is as slow as a constructor."""
+    return object.__getattribute__(module, name)

@@ -11,6 +11,7 @@ from .._methods.gaussian.method import AbstractGaussianMethod
 from .._methods.laplace.method import Laplace
 from .._methods.particle.method import Particle
 from .._model.model import Model
+from .._numerics.modules import bound
 
 
 @functools.cache
@@ -49,8 +50,8 @@ def choose_method(model: Model, method: Any) -> AbstractMethod:
     if method is not None and not isinstance(method, AbstractMethod):
         raise TypeError(f"method must be a method object such as ssm.Kalman(), but got {method!r}.")
     for candidate in _built_in().values() if method is None else [method]:
-        if (obstacle := candidate.obstacle(model)) is None:
-            return candidate.for_model(model)
+        if (obstacle := bound(candidate, "obstacle")(model)) is None:
+            return bound(candidate, "for_model")(model)
     obstacles = {name: candidate.obstacle(model) for name, candidate in _built_in().items()}
     able = [name for name, reason in obstacles.items() if reason is None]
     if not able:

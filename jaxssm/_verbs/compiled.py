@@ -1,12 +1,12 @@
 """The compiled half of each verb. Each is traced once for a method, a model's structure and a data shape."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._methods.base import AbstractMethod, Data
@@ -17,6 +17,7 @@ from .._model.simulation import draw_series
 from .._numerics.kernels import fuse
 from .._numerics.modules import altered
 from .._numerics.score import with_score
+from .._numerics.skeleton import Skeleton, taken_apart
 from .._numerics.status import Status
 from .._results import Forecast, Simulation, with_labels
 from . import sizes
@@ -47,19 +48,21 @@ def _with_known_zeros(model: Model) -> Model:
     )
 
 
-def _as_arguments(model: Model, data: Data) -> Model:
-    # A Python number would be compiled in, and each new value of it would compile again.
-    return jax.tree.map(lambda x: np.asarray(x, data.y.dtype) if isinstance(x, float) else x, model)
-
-
-@eqx.filter_jit
-def _run(task: Callable[..., Any], *args: Any) -> Any:
-    return fuse(lambda: task(*args))
+@functools.partial(jax.jit, static_argnums=0)
+def _run(skeletons: tuple[Skeleton, Skeleton], *arrays: list[Any]) -> tuple[Any, Array]:
+    model, (task, method, *rest) = map(Skeleton.filled, skeletons, arrays)
+    return fuse(lambda: task(method, model, *rest)), jnp.zeros(())
 
 
 def run(task: Callable[..., Any], method: AbstractMethod | None, model: Model, data: Data, *rest: Any) -> Any:
     """`task(method, model, data, *rest)`, compiled. `task` must be one and the same object on every call."""
-    return _run(task, method, _as_arguments(_with_known_zeros(model), data), data, *rest)
+    # A Python number in the model would be compiled in, and each new value of it would compile again.
+    parts = taken_apart(_with_known_zeros(model), data.y.dtype), taken_apart((task, method, data, *rest))
+    arrays, skeletons = zip(*parts, strict=True)
+    result, done = _run(skeletons, *arrays)
+    if not isinstance(done, jax.core.Tracer):
+        done.block_until_ready()  # the call may be reading NumPy arrays that the user is free to change
+    return result
 
 
 def call(method: AbstractMethod, model: Model, data: Data, verb: str, *rest: Any) -> Any:

@@ -10,6 +10,7 @@ from .._data import Labels, read_series
 from .._methods.base import AbstractMethod, Data
 from .._model.grid import make_grid
 from .._model.model import Model
+from .._numerics.modules import bound
 from .._numerics.steps import Steps
 from .choice import choose_method, name_of
 
@@ -47,7 +48,9 @@ def _is_floating(leaf: Any) -> bool:
 
 def precision_of(*trees: Any) -> np.dtype:
     """The floating type that JAX's rules give these values, and at least float32."""
-    dtype = jnp.result_type(float, *filter(_is_floating, jax.tree.leaves(trees)))
+    kind = lambda leaf: (type(leaf), getattr(leaf, "dtype", None), getattr(leaf, "weak_type", None))
+    one_of_each = {kind(leaf): leaf for leaf in jax.tree.leaves(trees)}.values()
+    dtype = jnp.result_type(float, *filter(_is_floating, one_of_each))
     return np.promote_types(np.float32, dtype) if dtype.itemsize > 2 else np.dtype(np.float32)
 
 
@@ -82,5 +85,5 @@ def prepare(
     key = read_key(key, name_of(method) if method.is_random else None)
     y, steps, labels = read_series(y, times=times, inputs=inputs, t0=t0, continuous=model.dynamics.continuous)
     data = make_data(model, y, steps, key, precision_of(model, y))
-    method.check_data(model, data)
+    bound(method, "check_data")(model, data)
     return Problem(method, data, labels)

@@ -11,8 +11,9 @@ import numpy as np
 from jaxssm._inference.batch.plan import Group, Plan
 from jaxssm._inference.panel import with_idle_pieces, with_idle_rows
 from jaxssm._inference.simulated.strategy import with_data
-from jaxssm._inference.target import Skeleton, Target, taken_apart
+from jaxssm._inference.target import Target
 from jaxssm._methods.base import Data
+from jaxssm._numerics.skeleton import Skeleton, taken_apart
 
 
 class Stack(NamedTuple):
