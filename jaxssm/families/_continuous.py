@@ -12,6 +12,7 @@ from .._model.coefficients import Coefficient
 from .._numerics import counting
 from .._numerics.modules import altered
 from ._base import AbstractFamily, read_parameter
+from ._tails import betainc, gammainc
 
 
 class Gamma(AbstractFamily):
@@ -40,7 +41,7 @@ class Gamma(AbstractFamily):
         return jnp.exp(signal), jnp.exp(2 * signal) / self.shape
 
     def cdf(self, y: Array, signal: Array) -> Array:
-        return special.gammainc(self.shape, self.shape * y * jnp.exp(-signal))
+        return gammainc(self.shape, self.shape * y * jnp.exp(-signal))
 
     def guess(self, y: Array) -> Array:
         return jnp.log(y)
@@ -78,8 +79,10 @@ class StudentT(AbstractFamily):
 
     def cdf(self, y: Array, signal: Array) -> Array:
         z, df = (y - signal) / self.scale, jnp.minimum(self.df, jnp.finfo(signal.dtype).eps ** -0.5)
-        tail = 0.5 * special.betainc(df / 2, 0.5, df / (df + z**2))
-        return jnp.where(z < 0, tail, 1 - tail)
+        tail = 0.5 * betainc(df / 2, 0.5, df / (df + z**2))
+        # At the centre the chain rule meets zero times infinity, so there the tangent stands in.
+        centre = 0.5 + (y - signal) * jnp.exp(self.log_prob(signal, signal))
+        return jnp.where(z == 0, centre, jnp.where(z < 0, tail, 1 - tail))
 
     def guess(self, y: Array) -> Array:
         return y

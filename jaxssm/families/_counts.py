@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .._model.coefficients import Coefficient
 from .._numerics import counting
 from ._base import AbstractFamily, read_parameter
+from ._tails import betainc
 
 
 class _AbstractCount(AbstractFamily):
@@ -83,7 +84,7 @@ class NegativeBinomial(_AbstractRate):
     def cdf(self, y: Array, signal: Array) -> Array:
         # Beyond this size the law is Poisson's to within the rounding of the incomplete beta function.
         size = jnp.minimum(self.size, jnp.finfo(signal.dtype).eps ** -0.5 * (1 + y))
-        return special.betainc(size, y + 1, jax.nn.sigmoid(jnp.log(size) - self._log_mean(signal)))
+        return betainc(size, y + 1, jax.nn.sigmoid(jnp.log(size) - self._log_mean(signal)))
 
 
 class _AbstractTrials(_AbstractCount):
@@ -119,7 +120,7 @@ class Binomial(_AbstractTrials):
         return jax.random.binomial(key, self.trials, jax.nn.sigmoid(signal), dtype=signal.dtype)
 
     def cdf(self, y: Array, signal: Array) -> Array:
-        below = special.betainc(jnp.maximum(self.trials - y, 1), y + 1, jax.nn.sigmoid(-signal))
+        below = betainc(jnp.maximum(self.trials - y, 1), y + 1, jax.nn.sigmoid(-signal))
         return jnp.where(y < self.trials, below, 1)
 
 
