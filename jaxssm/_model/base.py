@@ -31,7 +31,7 @@ class GaussianStart(NamedTuple):
 
 
 class AbstractPart(Described):
-    def state_sizes(self, t: Array, u: Any) -> dict[str, int]:
+    def _state_sizes(self, t: Array, u: Any) -> dict[str, int]:
         """The number of states that each coefficient implies, by the name of the coefficient."""
         return {}
 

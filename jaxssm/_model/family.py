@@ -92,7 +92,7 @@ class FamilyObservation(AbstractObservation):
         self.matrix = read_coefficient(matrix, "FamilyObservation's matrix", 2)
         self.offset = read_coefficient(offset, "FamilyObservation's offset", 1)
 
-    def state_sizes(self, t: Array, u: Any) -> dict[str, int]:
+    def _state_sizes(self, t: Array, u: Any) -> dict[str, int]:
         shape = shape_of(self.matrix, t, u)
         return {"FamilyObservation's matrix": shape[-1]} if shape else {}
 

@@ -58,7 +58,7 @@ class Normal(AbstractGaussianInitial):
     def __init__(self, mean: ArrayLike | list, cov: ArrayLike | list):
         self.mean, self.cov = _read_moments("Normal", mean, cov)
 
-    def state_sizes(self, t: Array, u: Any) -> dict[str, int]:
+    def _state_sizes(self, t: Array, u: Any) -> dict[str, int]:
         return _sizes(self, "mean", "cov")
 
     def law(self, dynamics: AbstractDynamics, m: int, t: Array, u: Any) -> GaussianStart:
@@ -84,7 +84,7 @@ class Diffuse(AbstractGaussianInitial):
         self.mean, self.cov = _read_moments("Diffuse", mean, cov)
         self.where = read_mask(where, "Diffuse's where")
 
-    def state_sizes(self, t: Array, u: Any) -> dict[str, int]:
+    def _state_sizes(self, t: Array, u: Any) -> dict[str, int]:
         return _sizes(self, "mean", "cov", "where")
 
     def law(self, dynamics: AbstractDynamics, m: int, t: Array, u: Any) -> GaussianStart:
@@ -105,7 +105,7 @@ class Stationary(AbstractGaussianInitial):
     def __init__(self, diffuse: Any = False):
         self.diffuse = read_mask(diffuse, "Stationary's diffuse")
 
-    def state_sizes(self, t: Array, u: Any) -> dict[str, int]:
+    def _state_sizes(self, t: Array, u: Any) -> dict[str, int]:
         return _sizes(self, "diffuse")
 
     def law(self, dynamics: AbstractDynamics, m: int, t: Array, u: Any) -> GaussianStart:

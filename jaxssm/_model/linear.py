@@ -64,7 +64,7 @@ class AbstractLinearDynamics(AbstractDynamics):
     cov: Any
     offset: Any
 
-    def state_sizes(self, t: Array, u: Any) -> dict[str, int]:
+    def _state_sizes(self, t: Array, u: Any) -> dict[str, int]:
         shapes = {name: shape_of(getattr(self, name), t, u) for name in ("matrix", "cov", "offset")}
         return {f"{type(self).__name__}'s {name}": shape[-1] for name, shape in shapes.items() if shape}
 
@@ -134,7 +134,7 @@ class LinearObservation(AbstractObservation):
         from_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(cov))
         self._written_exact = not from_jax and has_zero_variance(self.cov)
 
-    def state_sizes(self, t: Array, u: Any) -> dict[str, int]:
+    def _state_sizes(self, t: Array, u: Any) -> dict[str, int]:
         shape = shape_of(self.matrix, t, u)
         return {"LinearObservation's matrix": shape[-1]} if shape else {}
 

@@ -70,7 +70,7 @@ def state_size(model: Model, steps: Steps) -> int:
     """The number of states, on which every coefficient must agree. Numbers alone mean one state."""
     sizes: dict[str, int] = {}
     for part in (model.dynamics, model.initial, model.observation):
-        sizes |= part.state_sizes(*first_step(steps))
+        sizes |= part._state_sizes(*first_step(steps))
     if model.state_names is not None:
         sizes["state_names"] = len(model.state_names)
     if len(set(sizes.values())) > 1:

@@ -60,7 +60,7 @@ class NonlinearDynamics(AbstractDynamics):
     def __init__(self, fn: Callable[..., Any], cov: Coefficient, *, residual: Residual | None = None):
         self.fn, self.cov, self.residual = _read("NonlinearDynamics", fn, cov, residual)
 
-    def state_sizes(self, t: Array, u: Any) -> dict[str, int]:
+    def _state_sizes(self, t: Array, u: Any) -> dict[str, int]:
         return constant_sizes("NonlinearDynamics's cov", self.cov)
 
     def mean_at(self, x: Array, t: Array, u: Any) -> Array:

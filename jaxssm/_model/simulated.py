@@ -96,7 +96,7 @@ class SimulatedInitial(AbstractInitial):
         self.sample = read_function(sample, "SimulatedInitial's sample")
         self._log_prob = _optional(log_prob, "SimulatedInitial's log_prob")
 
-    def state_sizes(self, t: Array, u: Any) -> dict[str, int]:
+    def _state_sizes(self, t: Array, u: Any) -> dict[str, int]:
         drawn = jax.eval_shape(lambda: self._raw(jax.random.key(0), jnp.asarray(t)))
         return {"SimulatedInitial's sample": len(drawn)}
 

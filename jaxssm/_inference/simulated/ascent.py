@@ -52,7 +52,7 @@ class ScoreAscent(AbstractStrategy):
                 "`log_prob`. Use IF2 or GridSearch from `ssm.optimizers`, or leave `optimizer` out."
             )
 
-    def search(self, job: Job) -> Outcome:
+    def _search(self, job: Job) -> Outcome:
         trials, x = Trials(job.target, SEARCH, gradient=True, bar=job.bar), job.start.astype(float)
         code = Code.BAD_START
         if any(trials(x)[0].finite for _ in range(3)):

@@ -113,7 +113,7 @@ class GridSearch(AbstractStrategy):
             )
         return np.stack([low.ravel(), high.ravel()])
 
-    def search(self, job: Job) -> Outcome:
+    def _search(self, job: Job) -> Outcome:
         target, space = job.target, job.target.space
         refuse_unknown(self.box, space.names, "GridSearch's `box`")
         low, high = np.hstack([self._ends(name, each) for name, each in space.items() if each.size])

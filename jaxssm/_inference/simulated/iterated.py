@@ -76,7 +76,7 @@ class IF2(AbstractStrategy):
         share = _SPREAD if isinstance(self.spread, dict) else self.spread
         return np.where(np.isnan(given), share * job.units, given)
 
-    def search(self, job: Job) -> Outcome:
+    def _search(self, job: Job) -> Outcome:
         target, dtype, spreads = job.target, job.start.dtype, self._spreads(job)
         passes = min(self.iterations, job.max_steps or self.iterations)
         one_pass, swarm, trace = compiled(_one_pass, target), np.tile(job.start, (target.method.n, 1)), []

@@ -75,7 +75,7 @@ def noisy_ends(
         varied = dataclasses.replace(target, space=dataclasses.replace(space, parameters=parameters))
         varied = with_data(varied, key=jax.random.fold_in(target.data.key, REVIEW - 1000 + len(heights)))
         if len(start):
-            start = strategy.search(Job(varied, record.kind, start, None, Progress("", "", enabled=False))).x
+            start = strategy._search(Job(varied, record.kind, start, None, Progress("", "", enabled=False))).x
         terms = mean_of_runs(Trials(varied, REVIEW, uses_gradient(strategy)), start)[0]
         heights[offset] = float(terms.log_likelihood + terms.log_prior)
         bar.update()
