@@ -1,4 +1,4 @@
-"""The steady state and the folded smoother, against dense conditioning. Here 120 rows count as long."""
+"""The steady state and the folded smoother, against dense conditioning. Here 121 rows count as very long."""
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxssm as ssm
 from jaxssm._methods.gaussian import steady, sweep
+from jaxssm._verbs import compiled
 from jaxssm._verbs.problem import prepare
 from tests import dense
 
@@ -16,12 +17,14 @@ RNG = np.random.default_rng(0)
 Y = RNG.normal(size=(STEPS, 2)).cumsum(0)
 GAPS = Y.copy()
 GAPS[[0, 40, 41, 120]], GAPS[81, 0] = np.nan, np.nan
+LATE = np.where(np.arange(STEPS)[:, None] < 21, np.nan, Y)  # the start stays diffuse for three stretches
 
 
 @pytest.fixture(autouse=True)
 def _short_series_are_long(monkeypatch):
     monkeypatch.setattr(steady, "LONG", STEPS)
     monkeypatch.setattr(sweep, "SHORT", STEPS - 1)
+    monkeypatch.setattr(sweep, "STRETCH", 7)
 
 
 FLAT = np.array([True, False])
@@ -54,7 +57,7 @@ def value_and_gradient(p, y):
     return jax.value_and_grad(lambda p: ssm.log_likelihood(build(p), y))(p)
 
 
-@pytest.mark.parametrize(("p", "y"), [(SETTLES, Y), (SETTLES, GAPS), (KNOWN, Y), (NEVER, Y)])
+@pytest.mark.parametrize(("p", "y"), [(SETTLES, Y), (SETTLES, GAPS), (SETTLES, LATE), (KNOWN, Y), (NEVER, Y)])
 def test_the_steady_state_keeps_the_value_and_the_gradient(p, y):
     value, gradient = value_and_gradient(p, y)
     assert_allclose(value, dense_likelihood(p, y), rtol=1e-10)
@@ -121,3 +124,13 @@ def test_the_folded_smoother_under_vmap_and_grad():
     ]
     assert_allclose(jax.jit(jax.vmap(middle))(jnp.asarray(variances)), expected, rtol=1e-9)
     assert_allclose(jax.jit(jax.grad(middle))(0.5), np.diff(expected)[0] / 2e-5, rtol=1e-4)
+
+
+def test_rows_that_take_no_time_do_not_move():
+    """Ragged batches are padded with such rows, which carry the last state to the end."""
+    arrays = REGRESSIONS["folds at once"]
+    model, y = arrays.model(True), dense.hide_after(Y, 99)
+    data = prepare(model, y, inputs=arrays.inputs).data
+    data = data._replace(steps=data.steps._replace(gaps=data.steps.gaps * (TIME < 100)))
+    result = compiled.run(compiled.call, ssm.Kalman(), model, data, "smooth")
+    assert_allclose(result.mean, dense.smooth(arrays, y, True)[0][np.minimum(TIME, 99)], atol=1e-7)

@@ -152,10 +152,6 @@ def _with_constant_cov(score: LinearModel, fn: Callable[[Array], Array]) -> Line
     return score._replace(dynamics=Table(constant, score.dynamics.rows, score.dynamics.packed))
 
 
-def _back_to(first: Array | int, step: Step, state: _Return) -> _Return:
-    return lax.while_loop(lambda state: state.k > first, step, state)
-
-
 def _settling(step: Step, cells: Cell, first: Array) -> Step:
     """Many steps as one: until N settles, and then with N held for as long as the gains stay the same."""
 
@@ -187,13 +183,11 @@ def _gradient(model: LinearModel, wanted: Any) -> tuple[tuple[Array, Status], Li
         cell = Cell(outcome.innovation, outcome.precision, outcome.gain, outcome.change, after)
         return _state(before) if by_matrix else None, cell
 
-    def step(kept: Any, state: _Return, careful: bool) -> _Return:
-        k, adjoint, score = state.k - 1, state.adjoint, state.score
+    def step(k: Array, kept: Any, state: tuple[Adjoint, LinearModel], careful: bool = True) -> Any:
+        (before, cells), (adjoint, score) = kept, state
         operator = lambda table: table.operator(row_at(table.rows, k))
-        before, cells = row_at(kept, k)
-        moved, by_cells = scan_cells(
-            _before_cell, adjoint, (operator(model.cells.table), cells), reverse=True
-        )
+        inputs = operator(model.cells.table), cells
+        moved, by_cells = scan_cells(_before_cell, adjoint, inputs, reverse=True)
         adjoint, by_move = _before_move(moved, operator(model.dynamics), before)
         if careful:
             unless_still = lambda new, old: jnp.where(model.moves_at(k), new, old)
@@ -201,28 +195,26 @@ def _gradient(model: LinearModel, wanted: Any) -> tuple[tuple[Array, Status], Li
             by_move = jax.tree.map(lambda x: unless_still(x, 0), by_move)
         by_y = None if score.cells.y is None else with_row(score.cells.y, -by_cells.offset, k)
         by_cells = score.cells._replace(table=_add_row(score.cells.table, by_cells, k), y=by_y)
-        return _Return(
-            k, adjoint, score._replace(dynamics=_add_row(score.dynamics, by_move, k), cells=by_cells)
-        )
+        return adjoint, score._replace(dynamics=_add_row(score.dynamics, by_move, k), cells=by_cells)
+
+    @jax.jit
+    def quick_step(state: _Return) -> _Return:
+        k = state.k - 1
+        return _Return(k, *step(k, row_at(done.quick, k), (state.adjoint, state.score), careful=False))
 
     done = sweep.run(model, keep)
-    score = _zeros_where(wanted, model)
     # Whole matrices are quicker to sum than their diagonals are to pick out.
-    score = _with_constant_cov(score, linalg.as_matrix)
+    score = _with_constant_cov(_zeros_where(wanted, model), linalg.as_matrix)
     adjoint = Adjoint(jnp.zeros_like(model.start.mean), jnp.zeros_like(model.start.cov))
     if done.quick is not None:
-        quick_step = jax.jit(lambda state: step(done.quick, state, False))
+        stride = _settling(quick_step, done.quick[1], done.switch) if model.may_settle() else quick_step
         end = _Return(jnp.int32(len(model.cells.y)), adjoint, score)
-        if model.may_settle():
-            _, adjoint, score = _back_to(done.switch, _settling(quick_step, done.quick[1], done.switch), end)
-        else:
-            _, adjoint, score = _back_to(done.switch, quick_step, end)
+        _, adjoint, score = lax.while_loop(lambda state: state.k > done.switch, stride, end)
     if done.belief.unknowns is not None:
         factor = done.belief.unknowns.factor
         c = matmul(factor.T, adjoint.n)
         adjoint = adjoint._replace(rho=vecmat(adjoint.r, factor), c=c, b=matmul(c, factor))
-    careful_step = lambda state: step(done.careful, state, True)
-    _, adjoint, score = _back_to(0, careful_step, _Return(done.switch, adjoint, score))
+    adjoint, score = sweep.back_to_start(model, keep, done, step, (adjoint, score))
     if model.dynamics.constant.cov is not None and model.dynamics.constant.cov.ndim == 1:
         score = _with_constant_cov(score, linalg.diagonal)
     start = score.start._replace(mean=adjoint.r, cov=_by_cov(adjoint))

@@ -8,7 +8,6 @@ S is small where the later rows know far more than the earlier ones, and folding
 is checked, and a series that fails is smoothed again with a later fold, and at last with none.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -61,31 +60,25 @@ def _unfolded(unknowns: Unknowns, later: Hindsight, end: Hindsight, folds: Array
 def _smooth(model: LinearModel, observation: Table, earliest: Array) -> Smoothed:
     length, system = len(model.cells.y), model.system(observation)
 
-    def back(kept: Any, weights: Array, careful: bool) -> Callable[[Any], Any]:
-        def step(state: Any) -> Any:
-            k, after, rows = state[0] - 1, *state[1:]
-            record = record_at(kept, k, careful)
-            rows = with_row(rows, smoothed_row(record.reading, backward.posterior(record.filtered, after)), k)
-            return k, backward.before_move(backward.before_cells(after, record, weights), record), rows
-
-        return step
-
-    def record_at(kept: Any, k: Array, careful: bool) -> Record:
-        (filtered, outcome), row = row_at(kept, k), sweep.row_of(model, k, observation)
+    def step(k: Array, kept: Any, state: tuple[Hindsight, Any]) -> tuple[Hindsight, Any]:
+        (filtered, outcome), (after, rows), row = kept, state, sweep.row_of(model, k, observation)
         move, reading = system.move(filtered, row.move), system.read(filtered, row.y, row.reading)
-        return Record(row.moves if careful else True, move, filtered, reading, outcome, filtered, None)
+        moves = jnp.bool_(True) if filtered.unknowns is None else row.moves
+        record = Record(moves, move, filtered, reading, outcome, filtered, None)
+        moved = backward.before_cells(after, record, backward.at_end(filtered)[1])
+        rows = with_row(rows, smoothed_row(reading, backward.posterior(filtered, after)), k)
+        return backward.before_move(moved, record), rows
 
     def attempt(state: Any) -> Any:
         earliest, _, _, rows = state
         done = sweep.run(model, _keep, earliest, settles=False)
         assert done.belief.unknowns is not None
-        later, weights = backward.at_end(done.belief._replace(unknowns=None))
-        step = back(done.quick, weights, False)
-        _, later, rows = lax.while_loop(lambda s: s[0] > done.switch, step, (jnp.int32(length), later, rows))
-        end, weights = backward.at_end(done.belief)
+        quick_step = lambda i, state: step(length - 1 - i, row_at(done.quick, length - 1 - i), state)
+        later = backward.at_end(done.belief._replace(unknowns=None))[0]
+        later, rows = lax.fori_loop(jnp.int32(0), length - done.switch, quick_step, (later, rows))
+        end = backward.at_end(done.belief)[0]
         hindsight, sound = _unfolded(done.belief.unknowns, later, end, done.switch < length)
-        step = back(done.careful, weights, True)
-        rows = lax.while_loop(lambda s: s[0] > 0, step, (done.switch, hindsight, rows))[2]
+        rows = sweep.back_to_start(model, _keep, done, step, (hindsight, rows))[1]
         earliest = jnp.where(done.switch < length // 4, jnp.int32(length // 4), length)
         return earliest, sound, (done.log_likelihood, done.status), rows
 

@@ -24,6 +24,7 @@ from .system import Row, System
 from .update import ROUNDING, Outcome, assimilate, trusting_update
 
 SHORT = 160  # up to this many rows, a second step would cost more to compile than it saves
+STRETCH = 1024  # careful rows that a very long series holds at once; see `back_to_start`
 _CALM = 1e4  # the factor may join the covariance once that costs no more than four digits
 
 Keep = Callable[[Belief, Outcome], Any]
@@ -72,7 +73,7 @@ class Sweep(NamedTuple):
     status: Status
     switch: Array
     belief: Belief  # at the switch
-    careful: Any
+    careful: Any  # to be read by `back_to_start`
     quick: Any
 
 
@@ -124,6 +125,10 @@ def _folded(belief: Belief) -> Belief:
 def _has_no_fault(model: LinearModel) -> Array:
     dynamics, cells = (table.join(table.rows) for table in (model.dynamics, model.cells.table))
     return ~dynamics.code.any() & ~cells.code.any() & (cells.cov >= 0).all()
+
+
+def _is_very_long(model: LinearModel) -> bool:
+    return len(model.cells.y) > 16 * STRETCH
 
 
 def _zeros(fn: Callable[[], Any], *rows: int) -> Any:
@@ -192,13 +197,17 @@ def run(
             k, before, _, kept = state
             tally, calm, outcome = _careful_step(model, before, k)
             switches = calm & may_switch & (k + 1 >= earliest) & ~tally.status.failed
+            if replays:  # the last tally written to a place is the one that begins its stretch
+                return k + 1, tally, switches, with_row(kept, before, (k + STRETCH - 1) // STRETCH)
             return k + 1, tally, switches, with_row(kept, keep(before.belief, outcome), k)
 
         goes_on = lambda state: (state[0] < length) & ~state[2]
         k, tally, _, kept = lax.while_loop(goes_on, step, (zero, first, jnp.bool_(False), kept))
         return Sweep(*forward.finish(tally), k, tally.belief, kept, None)
 
-    careful = _zeros(lambda: keep(first.belief, _careful_step(model, first, zero)[2]), length)
+    one_row = lambda: keep(first.belief, _careful_step(model, first, zero)[2])
+    replays = _is_very_long(model) and jax.eval_shape(one_row) is not None
+    careful = _zeros(lambda: first, length // STRETCH + 2) if replays else _zeros(one_row, length)
     if length <= SHORT:
         return careful_rows(careful, False)
 
@@ -220,3 +229,31 @@ def run(
     quick = _zeros(lambda: keep(folded, _quick_step(model, folded, zero)[1]), length)
     nothing = Sweep(first.log_likelihood, first.status, zero, first.belief, careful, quick)
     return lax.while_loop(lambda state: ~state[1], attempt, (zero, jnp.bool_(False), nothing))[2]
+
+
+def back_to_start(model: LinearModel, keep: Keep, done: Sweep, step: Callable[..., Any], state: Any) -> Any:
+    """`state = step(k, kept, state)` for each careful row, from the last to the first.
+
+    Careful rows are large and nearly always few, so a very long series has no room set aside for them. They
+    are filtered again, a stretch at a time.
+    """
+
+    def back(kept: Any, first: Array | int, last: Array, state: Any) -> Any:
+        one = lambda k, state: (k - 1, step(k - 1, row_at(kept, k - 1 - first), state))
+        return lax.while_loop(lambda carry: carry[0] > first, lambda carry: one(*carry), (last, state))[1]
+
+    def stretch(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        last, state = carry
+        first = (last - 1) // STRETCH * STRETCH
+
+        def again(k: Array, carry: tuple[Tally, Any]) -> tuple[Tally, Any]:
+            tally, _, outcome = _careful_step(model, carry[0], k)
+            return tally, with_row(carry[1], keep(carry[0].belief, outcome), k - first)
+
+        tally = row_at(done.careful, first // STRETCH)
+        room = _zeros(lambda: keep(tally.belief, _careful_step(model, tally, first)[2]), STRETCH)
+        return first, back(lax.fori_loop(first, last, again, (tally, room))[1], first, last, state)
+
+    if not _is_very_long(model):
+        return back(done.careful, 0, done.switch, state)
+    return lax.while_loop(lambda carry: carry[0] > 0, stretch, (done.switch, state))[1]
