@@ -5,7 +5,7 @@ the `Estimate` and `Marginals` inside them, giving the fields by keyword.
 """
 
 from ._inference.bootstrap import Bootstrap
-from ._inference.distributions import DensityForecast, DistributionFit
+from ._inference.distribution_fit import DensityForecast, DistributionFit
 from ._inference.objective import Objective
 from ._inference.summary import Summary
 from ._inference.validation import CrossValidation

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax.scipy.special import erf
 from jaxtyping import Array
 
+from .._model.coefficients import check_size
 from .._model.linear import LinearObservation
 from .._model.model import Model
 from .._numerics.modules import altered
@@ -66,8 +67,8 @@ class RobustKalman(AbstractGaussianMethod):
     below: float = eqx.field(static=True)
 
     def __init__(self, threshold: float | None = 1.345, *, above: float = 1.0, below: float = 1.0):
-        self.threshold = None if threshold is None else _read_positive(threshold, "threshold")
-        self.above, self.below = _read_positive(above, "above"), _read_positive(below, "below")
+        self.threshold = None if threshold is None else check_size(threshold, "threshold")
+        self.above, self.below = check_size(above, "above"), check_size(below, "below")
 
     def obstacle(self, model: Model) -> str | None:
         if isinstance(model.observation, LinearObservation) and model.observation._written_exact:
@@ -150,9 +151,3 @@ def _weights(record: Record) -> tuple[Array, Array]:
 
 def _with_excess(tally: Tally, excess: Array) -> Tally:
     return tally._replace(log_likelihood=tally.log_likelihood + excess.sum())
-
-
-def _read_positive(value: Any, name: str) -> float:
-    if isinstance(value, bool | str) or not hasattr(value, "__float__") or not 0 < value < math.inf:
-        raise ValueError(f"RobustKalman's {name} must be a positive, finite number, but got {value!r}.")
-    return float(value)

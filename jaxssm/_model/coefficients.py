@@ -140,6 +140,16 @@ def check_count(value: Any, name: str, least: int) -> int:
     return int(value)
 
 
+def check_size(value: Any, name: str, *, zero: bool = False, most: float = np.inf) -> float:
+    """A finite number above zero, or from `zero` on."""
+    numeric = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
+    if not (numeric and np.isfinite(value) and (value >= 0 if zero else value > 0) and value <= most):
+        kind = "a number of 0 or more" if zero else "a positive number"
+        limit = f", at most {most:g}" if most < np.inf else ""
+        raise ValueError(f"`{name}` must be {kind}{limit}; got {value!r}.")
+    return float(value)
+
+
 def _at(place: list[int]) -> str:
     return f" at index {place}" if place else ""
 

@@ -66,7 +66,7 @@ def _array(values: np.ndarray) -> Any:
     return jax.device_put(values) if jax.dtypes.canonicalize_dtype(values.dtype) == values.dtype else values
 
 
-def _key(data: np.ndarray, generator: str) -> jax.Array:
+def _key(data: Any, generator: str) -> jax.Array:
     return jax.random.wrap_key_data(data, impl=generator)
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jaxssm._inference.declare import positive, real
 from jaxssm._inference.parameters import Parameter
 from jaxssm._inference.ready import Observed
+from jaxssm._model.coefficients import check_size
 from jaxssm._model.initial import Normal
 from jaxssm._model.linear import LinearObservation, LinearSDE
 from jaxssm._model.model import Model
@@ -19,7 +20,6 @@ from jaxssm.models._equations import (
     AbstractEquations,
     Params,
     above_zero,
-    read_positive,
     read_start,
     roughness,
     span_of,
@@ -48,7 +48,7 @@ class OrnsteinUhlenbeck(AbstractEquations):
 
     def __init__(self, *, start: float | None = None, exact: bool = False, dt: float | None = None):
         self.start, self.exact = read_start(start, "x"), bool(exact)
-        self.dt = None if dt is None else read_positive(dt, "dt")
+        self.dt = None if dt is None else check_size(dt, "dt")
 
     def __call__(self, params: Params) -> Model:
         mean, rate, variance = params["mean"], params["rate"], params["volatility"] ** 2
@@ -115,7 +115,7 @@ class Lorenz63(AbstractEquations):
         if not names or len(set(names) & set(_LORENZ_STATES)) < len(names):
             raise ValueError(f'`observed` must name some of "x", "y" and "z", each once; got {observed!r}.')
         self.observed, self.start = names, read_start(start, *_LORENZ_STATES)
-        self.exact, self.dt = bool(exact), read_positive(dt, "dt")
+        self.exact, self.dt = bool(exact), check_size(dt, "dt")
 
     def __call__(self, params: Params) -> Model:
         design = np.eye(3)[[_LORENZ_STATES.index(name) for name in self.observed]]

@@ -20,7 +20,7 @@ from jaxssm._model.model import Model
 from jaxssm._numerics.modules import altered
 from jaxssm.models import _lags as lags
 from jaxssm.models import _regression
-from jaxssm.models._priors import VariancePrior
+from jaxssm.models._priors import NormalPrior, VariancePrior
 
 
 class DynamicRegression(ReadyModel):
@@ -113,7 +113,7 @@ class DynamicRegression(ReadyModel):
             for name, share in (("noise_variance", 0.5), ("coefficient_variance", 0.02))
         }
         if (driver := _driver(data.inputs)) is not None:
-            priors["driver_effect"] = _regression.NormalPrior(0.0, np.asarray(3 / (np.std(driver) or 1)))
+            priors["driver_effect"] = NormalPrior(0.0, np.asarray(3 / (np.std(driver) or 1)))
         return priors
 
     def entry_names(self, data: Observed) -> dict[str, tuple[str, ...]]:

@@ -4,30 +4,16 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from jaxssm._inference.parameters import Interval, Positive, Prior
 from jaxssm._inference.ready import Observed, ReadyModel
-from jaxssm.models._priors import VariancePrior
+from jaxssm.models._priors import NormalPrior, VariancePrior
 
 Params = Mapping[str, Any]
-
-
-class BellPrior(eqx.Module):
-    """A normal law of a parameter, or of its logarithm."""
-
-    centre: np.ndarray = eqx.field(converter=np.asarray)
-    spread: np.ndarray | float = eqx.field(converter=np.asarray)
-    logarithmic: bool = eqx.field(static=True, default=False)
-
-    def log_prob(self, value: ArrayLike) -> Array:
-        if not self.logarithmic:
-            return jax.scipy.stats.norm.logpdf(value, self.centre, self.spread)
-        return jax.scipy.stats.norm.logpdf(jnp.log(value), jnp.log(self.centre), self.spread) - jnp.log(value)
 
 
 def _uniform_share(value: Array) -> Array:
@@ -48,11 +34,11 @@ class AbstractEquations(ReadyModel):
             if name.endswith("_variance"):
                 priors[name] = VariancePrior(3 * np.sqrt(parameter.start))
             elif isinstance(parameter, Positive):
-                priors[name] = BellPrior(parameter.start, 1.0, logarithmic=True)
+                priors[name] = NormalPrior(parameter.start, 1.0, logarithmic=True)
             elif isinstance(parameter, Interval):
                 priors[name] = _uniform_share
             else:
-                priors[name] = BellPrior(parameter.start, self._prior_spread(data))
+                priors[name] = NormalPrior(parameter.start, self._prior_spread(data))
         return priors
 
     def _prior_spread(self, data: Observed) -> float:
@@ -87,12 +73,6 @@ def roughness(values: np.ndarray) -> float:
 
 def span_of(data: Observed) -> float:
     return above_zero(np.ptp(data.times))
-
-
-def read_positive(value: Any, name: str) -> float:
-    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not 0 < value < math.inf:
-        raise ValueError(f"`{name}` must be a positive number; got {value!r}.")
-    return float(value)
 
 
 def read_start(start: Any, *names: str) -> tuple[float, ...] | None:

@@ -1,6 +1,5 @@
 """GARCH, and its counterpart for counts."""
 
-import copy
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -14,11 +13,13 @@ from jaxssm._inference.parameters import Parameter, Prior
 from jaxssm._inference.ready import Observed, ReadyModel
 from jaxssm._model.model import Model
 from jaxssm._numerics import linalg
+from jaxssm._numerics.modules import altered
 from jaxssm._numerics.status import Code, code_if
 from jaxssm.families import AbstractFamily, NegativeBinomial, Poisson, Volatility
 from jaxssm.models import _blocks as blocks
 from jaxssm.models import _regression as shared
 from jaxssm.models._driven import by_lag, effect, recursive_model, shifted
+from jaxssm.models._priors import NormalPrior
 
 
 class _GarchRecursion(eqx.Module):
@@ -73,11 +74,7 @@ class _AbstractGarch(ReadyModel):
         return recursive_model(recursion, family, names)
 
     def _with_presample(self, level: float) -> Self:
-        bound = copy.copy(self)
-        object.__setattr__(
-            bound, "presample", np.asarray(level) if self.presample is None else self.presample
-        )
-        return bound
+        return altered(self, presample=np.asarray(level) if self.presample is None else self.presample)
 
     def _declared(self, level: float, alpha: float, beta: float) -> dict[str, Parameter]:
         own = {
@@ -89,9 +86,9 @@ class _AbstractGarch(ReadyModel):
         return {name: positive(start) for name, start in own.items()}
 
     def _priors(self, level: float) -> dict[str, Prior]:
-        unit = shared.NormalPrior(np.zeros(()), np.ones(()))
+        unit = NormalPrior(0.0, 1.0)
         priors: dict[str, Prior] = {
-            "intercept": shared.NormalPrior(np.zeros(()), np.asarray(2 * level)),
+            "intercept": NormalPrior(np.zeros(()), np.asarray(2 * level)),
             "alpha": unit,
         }
         return priors | ({"beta": unit} if self.q else {})

@@ -17,6 +17,7 @@ from jaxssm.families import AbstractFamily
 from jaxssm.models import _blocks as blocks
 from jaxssm.models import _regression as shared
 from jaxssm.models._driven import by_lag, effect, recursive_model, shifted
+from jaxssm.models._priors import NormalPrior
 
 
 class _GlarmaRecursion(eqx.Module):
@@ -104,7 +105,7 @@ class GLARMA(ReadyModel):
 
     def priors(self, data: Observed) -> dict[str, Prior]:
         table = shared.design(data, "GLARMA")
-        glm, unit = shared.glm(self.family, data, table), shared.NormalPrior(np.zeros(()), np.ones(()))
+        glm, unit = shared.glm(self.family, data, table), NormalPrior(0.0, 1.0)
         priors = shared.coefficient_priors(glm.coefficients, table, np.sqrt(glm.spread))
         priors |= {name: unit for name in ("ar", "ma") if getattr(self, name)}
         return priors | shared.family_priors(self.family, glm.spread)

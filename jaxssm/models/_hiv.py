@@ -13,12 +13,13 @@ from jaxssm._inference.fitting import fit
 from jaxssm._inference.parameters import Parameter
 from jaxssm._inference.ready import Observed
 from jaxssm._inference.result import Fit
+from jaxssm._model.coefficients import check_size
 from jaxssm._model.initial import Normal
 from jaxssm._model.model import Model
 from jaxssm._model.nonlinear import NonlinearObservation
 from jaxssm._model.sde import SDE
 from jaxssm._numerics.spline import BSpline
-from jaxssm.models._equations import AbstractEquations, Params, above_zero, read_positive
+from jaxssm.models._equations import AbstractEquations, Params, above_zero
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,7 +58,7 @@ class HIV(AbstractEquations):
             raise ValueError(
                 f'`viral_noise` must be "proportional", "constant" or "log10"; got {viral_noise!r}.'
             )
-        self.spline, self.viral_noise, self.dt = spline or _CONSTANT, viral_noise, read_positive(dt, "dt")
+        self.spline, self.viral_noise, self.dt = spline or _CONSTANT, viral_noise, check_size(dt, "dt")
 
     def __call__(self, params: Params) -> Model:
         return Model(

@@ -16,7 +16,7 @@ from jaxssm._model.model import Model
 from jaxssm.families import AbstractFamily, Volatility
 from jaxssm.models import _blocks as blocks
 from jaxssm.models import _regression as shared
-from jaxssm.models._priors import VariancePrior
+from jaxssm.models._priors import NormalPrior, VariancePrior
 
 
 class LatentAR(ReadyModel):
@@ -106,6 +106,6 @@ class StochasticVolatility(ReadyModel):
         coefficients, errors = shared.mean_regression(data, "StochasticVolatility")
         variance, table = shared.mean_square(errors), shared.design(data, "StochasticVolatility")
         return shared.coefficient_priors(coefficients, table, np.sqrt(variance)) | {
-            "intercept": shared.NormalPrior(np.zeros(()), np.asarray(5 + 2 * abs(np.log(variance)))),
+            "intercept": NormalPrior(np.zeros(()), np.asarray(5 + 2 * abs(np.log(variance)))),
             "variance": VariancePrior(np.asarray(0.5)),
         }

@@ -18,6 +18,7 @@ from jaxssm._numerics.steps import Steps
 from jaxssm._precision import in_float64
 from jaxssm.families import AbstractFamily
 from jaxssm.models._blocks import is_whole
+from jaxssm.models._priors import NormalPrior
 
 
 class Glm(NamedTuple):
@@ -27,25 +28,6 @@ class Glm(NamedTuple):
     log_likelihood: float
     converged: bool
     spread: float
-
-
-class NormalPrior(eqx.Module):
-    """Independent normal laws, with a constant that sampling does not need left out."""
-
-    centre: Any
-    scale: Any
-
-    def log_prob(self, value: Array) -> Array:
-        return -0.5 * ((value - self.centre) / self.scale) ** 2
-
-
-class LogNormalPrior(eqx.Module):
-    """Most of the mass within a factor of 20 of `centre`, again without the constant."""
-
-    centre: np.ndarray
-
-    def log_prob(self, value: Array) -> Array:
-        return -0.5 * (jnp.log(value / self.centre) / 1.5) ** 2 - jnp.log(value)
 
 
 def read_order(value: Any, name: str, least: int = 0) -> int:
@@ -153,7 +135,10 @@ def family_parameters(family: AbstractFamily, spread: float) -> dict[str, Parame
 
 
 def family_priors(family: AbstractFamily, spread: float) -> dict[str, Prior]:
-    return {name: LogNormalPrior(p.start) for name, p in family_parameters(family, spread).items()}
+    return {
+        name: NormalPrior(p.start, 1.5, logarithmic=True)
+        for name, p in family_parameters(family, spread).items()
+    }
 
 
 def family_at(family: AbstractFamily, params: Mapping[str, Any]) -> AbstractFamily:

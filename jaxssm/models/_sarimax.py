@@ -21,7 +21,7 @@ from jaxssm._numerics.memory import check_states
 from jaxssm.models import _lags as lags
 from jaxssm.models import _regression
 from jaxssm.models._blocks import is_whole
-from jaxssm.models._priors import VariancePrior
+from jaxssm.models._priors import NormalPrior, VariancePrior
 from jaxssm.models._starts import difference
 
 
@@ -116,7 +116,7 @@ class SARIMAX(ReadyModel):
         scale = lags.column_sizes(errors)[0]
         priors: dict[str, Prior] = {"variance": VariancePrior(np.asarray(scale))}
         if "mean" in declared:
-            priors["mean"] = _regression.NormalPrior(declared["mean"].start, np.asarray(10 * scale))
+            priors["mean"] = NormalPrior(declared["mean"].start, np.asarray(10 * scale))
         if "coefficients" in declared:
             table = _regression.design(data, "SARIMAX")
             priors |= _regression.coefficient_priors(declared["coefficients"].start, table, scale)

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from jaxssm._inference.declare import interval, positive, real
 from jaxssm._inference.parameters import Parameter
 from jaxssm._inference.ready import Observed
+from jaxssm._model.coefficients import check_size
 from jaxssm._model.initial import Diffuse, Normal
 from jaxssm._model.linear import LinearObservation
 from jaxssm._model.model import Model
@@ -20,7 +21,6 @@ from jaxssm.models._equations import (
     AbstractEquations,
     Params,
     above_zero,
-    read_positive,
     read_start,
     roughness,
     span_of,
@@ -60,9 +60,9 @@ class SEIR(AbstractEquations):
         start_variance: float = 1.0,
         dt: float = 0.5,
     ):
-        self.population, self.dt = read_positive(population, "population"), read_positive(dt, "dt")
+        self.population, self.dt = check_size(population, "population"), check_size(dt, "dt")
         self.start = read_start(start, *_STATES[1:])
-        self.start_variance = 0.0 if start_variance == 0 else read_positive(start_variance, "start_variance")
+        self.start_variance = 0.0 if start_variance == 0 else check_size(start_variance, "start_variance")
 
     def __call__(self, params: Params) -> Model:
         return Model(

@@ -10,12 +10,13 @@ from jaxtyping import Array
 from jaxssm._inference.declare import interval, positive, real
 from jaxssm._inference.parameters import Parameter
 from jaxssm._inference.ready import Observed
+from jaxssm._model.coefficients import check_size
 from jaxssm._model.initial import Normal
 from jaxssm._model.linear import LinearObservation
 from jaxssm._model.model import Model
 from jaxssm._model.nonlinear import NonlinearObservation
 from jaxssm._model.sde import SDE
-from jaxssm.models._equations import AbstractEquations, Params, above_zero, read_positive, span_of
+from jaxssm.models._equations import AbstractEquations, Params, above_zero, span_of
 
 _LEAST_SHARE = 1e-6
 
@@ -54,9 +55,9 @@ class SeasonalSIR(AbstractEquations):
         period: float = 12.0,
         dt: float = 0.2,
     ):
-        self.population, self.stochastic = read_positive(population, "population"), bool(stochastic)
-        self.sample_size = None if sample_size is None else read_positive(sample_size, "sample_size")
-        self.period, self.dt = read_positive(period, "period"), read_positive(dt, "dt")
+        self.population, self.stochastic = check_size(population, "population"), bool(stochastic)
+        self.sample_size = None if sample_size is None else check_size(sample_size, "sample_size")
+        self.period, self.dt = check_size(period, "period"), check_size(dt, "dt")
 
     def __call__(self, params: Params) -> Model:
         s, i, n = params["initial_susceptible"], params["initial_infectious"], self.population
@@ -139,8 +140,8 @@ class SIRD(AbstractEquations):
     dt: float = eqx.field(static=True)
 
     def __init__(self, susceptible: float, infectious: float, *, dt: float = 0.25):
-        self.susceptible = read_positive(susceptible, "susceptible")
-        self.infectious, self.dt = read_positive(infectious, "infectious"), read_positive(dt, "dt")
+        self.susceptible = check_size(susceptible, "susceptible")
+        self.infectious, self.dt = check_size(infectious, "infectious"), check_size(dt, "dt")
 
     def __call__(self, params: Params) -> Model:
         return Model(

@@ -1,6 +1,5 @@
 """Harvey's structural model: a series as the sum of trend, seasonals, cycle, regression and noise."""
 
-import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -18,6 +17,7 @@ from jaxssm._model.family import FamilyObservation
 from jaxssm._model.initial import Diffuse, Stationary
 from jaxssm._model.linear import LinearDynamics, LinearObservation
 from jaxssm._model.model import Model
+from jaxssm._numerics.modules import altered
 from jaxssm.families import AbstractFamily
 from jaxssm.models import _blocks as blocks
 from jaxssm.models import _regression
@@ -113,9 +113,7 @@ class Structural(ReadyModel):
             raise ValueError(f"`regressors` is {given}, but `inputs` has {count} columns.")
         if isinstance(given, tuple) and names not in (None, given):
             raise ValueError(f"`regressors` is {given}, but `inputs` has the columns {names}.")
-        bound = copy.copy(self)
-        object.__setattr__(bound, "regressors", given if isinstance(given, tuple) else names or count)
-        return bound
+        return altered(self, regressors=given if isinstance(given, tuple) else names or count)
 
     def parameters(self, data: Observed) -> dict[str, Parameter]:
         variance = self._shock_variance(data)

@@ -13,15 +13,15 @@ from jaxssm._inference.parameters import Parameter, Prior
 from jaxssm._inference.ready import Observed
 from jaxssm._inference.space import Space
 from jaxssm._model.base import AbstractInitial
-from jaxssm._model.coefficients import read_function
+from jaxssm._model.coefficients import check_size, read_function
 from jaxssm._model.family import FamilyObservation
 from jaxssm._model.initial import Diffuse
 from jaxssm._model.linear import LinearObservation, LinearSDE
 from jaxssm._model.model import Model
 from jaxssm._model.sde import SDE
 from jaxssm.models import _regression as shared
-from jaxssm.models._equations import AbstractEquations, BellPrior, Params, above_zero, read_positive, span_of
-from jaxssm.models._priors import VariancePrior
+from jaxssm.models._equations import AbstractEquations, Params, above_zero, span_of
+from jaxssm.models._priors import NormalPrior, VariancePrior
 
 _NAMES = ("level", "velocity", "acceleration")
 _BENDS = 8  # the curve is first taken to change course this often
@@ -94,7 +94,7 @@ class StochasticVelocity(AbstractEquations):
         if initial is not None and not isinstance(initial, AbstractInitial):
             raise TypeError(f"`initial` must be a part such as ssm.Normal(mean, cov); got {initial!r}.")
         self.order, self.process = shared.read_order(order, "order", 1), process
-        self.dt = None if dt is None else read_positive(dt, "dt")
+        self.dt = None if dt is None else check_size(dt, "dt")
         self.drift = None if drift is None else read_function(drift, "`drift`")
         self.diffusion = None if diffusion is None else read_function(diffusion, "`diffusion`")
         self._params, self.family = Space.of(params), None if family is None else shared.read_single(family)
@@ -160,8 +160,8 @@ class StochasticVelocity(AbstractEquations):
         priors: dict[str, Prior] = {
             "noise_variance": VariancePrior(np.asarray(scales.spread)),
             "process_variance": VariancePrior(np.asarray(5 * scales.top_size / np.sqrt(scales.time))),
-            "rate": BellPrior(np.asarray(1 / scales.time), np.asarray(1.5), logarithmic=True),
-            "mean": BellPrior(np.asarray(scales.top_mean), np.asarray(10 * scales.top_size)),
+            "rate": NormalPrior(np.asarray(1 / scales.time), np.asarray(1.5), logarithmic=True),
+            "mean": NormalPrior(np.asarray(scales.top_mean), np.asarray(10 * scales.top_size)),
         }
         if self.family is not None:
             priors |= shared.family_priors(self.family, scales.spread**2)

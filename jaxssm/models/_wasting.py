@@ -11,12 +11,13 @@ from jaxtyping import Array
 from jaxssm._inference.declare import fixed, positive
 from jaxssm._inference.parameters import Parameter, Prior
 from jaxssm._inference.ready import Observed
+from jaxssm._model.coefficients import check_size
 from jaxssm._model.initial import Normal
 from jaxssm._model.linear import LinearObservation
 from jaxssm._model.model import Model
 from jaxssm._model.sde import SDE
 from jaxssm._numerics.modules import altered
-from jaxssm.models._equations import AbstractEquations, Params, read_positive, read_start
+from jaxssm.models._equations import AbstractEquations, Params, read_start
 
 _STATES = ("susceptible", "infected", "dead")
 _KNOWN = ("additions", "natural_mortality")
@@ -54,11 +55,11 @@ class ChronicWasting(AbstractEquations):
         natural_mortality: float = 0.15,
         dt: float = 1 / 12,
     ):
-        self.start, self.dt, self._columns = read_start(start, *_STATES), read_positive(dt, "dt"), (0, 1)
+        self.start, self.dt, self._columns = read_start(start, *_STATES), check_size(dt, "dt"), (0, 1)
         if self.start is None or min(self.start) < 0:
             raise ValueError(f"`start` must give the numbers {_STATES}, none negative; got {start!r}.")
-        self.additions = _read_rate(additions, "additions")
-        self.natural_mortality = _read_rate(natural_mortality, "natural_mortality")
+        self.additions = check_size(additions, "additions", zero=True)
+        self.natural_mortality = check_size(natural_mortality, "natural_mortality", zero=True)
 
     def for_data(self, data: Observed) -> "ChronicWasting":
         if data.inputs is None:
@@ -112,9 +113,3 @@ class ChronicWasting(AbstractEquations):
     def priors(self, data: Observed) -> dict[str, Prior]:
         priors = super().priors(data)
         return {name: priors[name] for name in ("transmission", "mortality")}
-
-
-def _read_rate(value: Any, name: str) -> float:
-    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not 0 <= value < np.inf:
-        raise ValueError(f"`{name}` must be a number of 0 or more; got {value!r}.")
-    return float(value)

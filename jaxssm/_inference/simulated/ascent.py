@@ -13,10 +13,10 @@ from jaxssm._inference.simulated.strategy import (
     Job,
     Outcome,
     Trials,
-    read_count,
     units,
 )
 from jaxssm._inference.simulated.surface import Surface, survey
+from jaxssm._model.coefficients import check_count
 from jaxssm._numerics.status import Code
 
 _ROUND = 12  # steps between changes of the step sizes
@@ -42,7 +42,7 @@ class ScoreAscent(AbstractStrategy):
     def __init__(self, optimizer: Any = None, *, averaged: int = 30):
         if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             raise TypeError(f"`optimizer` must come from optax or `ssm.optimizers`; got {optimizer!r}.")
-        self.optimizer, self.averaged = optimizer, read_count(averaged, "averaged")
+        self.optimizer, self.averaged = optimizer, check_count(averaged, "`averaged`", 1)
 
     def _check(self, job: Job) -> None:
         super()._check(job)

@@ -11,10 +11,11 @@ from jaxtyping import Array
 
 from jaxssm._inference.parameters import Interval, Parameter, Positive, Real
 from jaxssm._inference.progress import Progress
-from jaxssm._inference.simulated.strategy import AbstractStrategy, Job, Outcome, read_count, read_size
+from jaxssm._inference.simulated.strategy import AbstractStrategy, Job, Outcome
 from jaxssm._inference.space import Space, refuse_unknown
 from jaxssm._inference.target import Target, compiled
 from jaxssm._methods.particle.method import Particle
+from jaxssm._model.coefficients import check_count, check_size
 from jaxssm._numerics.status import Code
 
 _MOST_POINTS = 10**6
@@ -60,14 +61,16 @@ class GridSearch(AbstractStrategy):
             )
         self.box = dict(box or {})
         self.splits = tuple(
-            {name: read_count(count, "splits") for name, count in level.items()}
+            {name: check_count(count, "`splits`", 1) for name, count in level.items()}
             if isinstance(level, Mapping)
-            else read_count(level, "splits")
+            else check_count(level, "`splits`", 1)
             for level in splits
         )
         shares = keep if isinstance(keep, list | tuple) else [keep] * (len(splits) - 1)
-        self.keep = tuple(read_size(share, "keep", most=1) for share in shares)
-        self.particles = None if particles is None else tuple(read_count(n, "particles") for n in particles)
+        self.keep = tuple(check_size(share, "keep", most=1) for share in shares)
+        self.particles = (
+            None if particles is None else tuple(check_count(n, "`particles`", 1) for n in particles)
+        )
         if len(self.keep) != len(splits) - 1 or len(self.particles or splits) != len(splits):
             raise ValueError(
                 f"With {len(splits)} levels, `keep` needs {len(splits) - 1} shares and `particles` "

@@ -17,8 +17,6 @@ from jaxssm._inference.simulated.strategy import (
     AbstractStrategy,
     Job,
     Outcome,
-    read_count,
-    read_size,
 )
 from jaxssm._inference.space import refuse_unknown
 from jaxssm._inference.target import Target, compiled
@@ -26,6 +24,7 @@ from jaxssm._methods.base import Data
 from jaxssm._methods.particle.engine import Swarm
 from jaxssm._methods.particle.randomness import normals
 from jaxssm._methods.particle.resampling import SCHEMES
+from jaxssm._model.coefficients import check_count, check_size
 from jaxssm._model.model import Model, first_step, state_size
 from jaxssm._numerics.kernels import fuse
 from jaxssm._numerics.modules import altered
@@ -59,13 +58,13 @@ class IF2(AbstractStrategy):
         self, iterations: int = 100, *, spread: float | Mapping[str, float] = _SPREAD, cooling: float = 0.05
     ):
         self.iterations, self.cooling = (
-            read_count(iterations, "iterations"),
-            read_size(cooling, "cooling", most=1),
+            check_count(iterations, "`iterations`", 1),
+            check_size(cooling, "cooling", most=1),
         )
         if isinstance(spread, Mapping):
-            self.spread = {name: read_size(value, f"spread[{name!r}]") for name, value in spread.items()}
+            self.spread = {name: check_size(value, f"spread[{name!r}]") for name, value in spread.items()}
         else:
-            self.spread = read_size(spread, "spread")
+            self.spread = check_size(spread, "spread")
 
     def _spreads(self, job: Job) -> np.ndarray:
         space, named = job.target.space, self.spread if isinstance(self.spread, dict) else {}

@@ -17,13 +17,12 @@ from jaxssm._inference.simulated.strategy import (
     AbstractStrategy,
     Job,
     Outcome,
-    read_count,
-    read_size,
 )
 from jaxssm._inference.target import Target, compiled, loss
 from jaxssm._methods.base import Data
 from jaxssm._methods.particle.bridges import ModifiedBridge, RegularizedBridge
 from jaxssm._methods.particle.method import Particle
+from jaxssm._model.coefficients import check_count, check_size
 from jaxssm._model.model import Model
 from jaxssm._model.simulation import draw_series
 from jaxssm._numerics.modules import altered
@@ -77,12 +76,12 @@ class Penalized(AbstractStrategy):
         least_gain: float | None = None,
         simulations: int = 1000,
     ):
-        read = lambda value: read_size(value, "weight", zero=True)
+        read = lambda value: check_size(value, "weight", zero=True)
         self.weight = tuple(map(read, weight)) if np.ndim(weight) and np.size(weight) else read(weight)  # type: ignore[arg-type]
-        self.step = read_size(step, "step", zero=True)
-        self.good_enough = read_size(good_enough, "good_enough", zero=True)
-        self.least_gain = None if least_gain is None else read_size(least_gain, "least_gain", zero=True)
-        self.simulations = read_count(simulations, "simulations")
+        self.step = check_size(step, "step", zero=True)
+        self.good_enough = check_size(good_enough, "good_enough", zero=True)
+        self.least_gain = None if least_gain is None else check_size(least_gain, "least_gain", zero=True)
+        self.simulations = check_count(simulations, "`simulations`", 1)
 
     def _check(self, job: Job) -> None:
         super()._check(job)
@@ -96,7 +95,8 @@ class Penalized(AbstractStrategy):
         return _with_rho(method, np.asarray(info["rho"])) if "rho" in info else method
 
     def _search(self, job: Job) -> Outcome:
-        method, d, tried = self._tuned(job.target.method, {}), len(job.start), []
+        method: Any = self._tuned(job.target.method, {})
+        d, tried = len(job.start), []
         target, start = dataclasses.replace(job.target, method=method), job.start
         if _has_rho(method):
             rho = np.clip(method.proposal.rho, 0.05, 0.95)

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import operator
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -141,20 +140,3 @@ def with_data(target: Target, **fields: Any) -> Target:
 def units(x: np.ndarray, logarithmic: np.ndarray) -> np.ndarray:
     """A first guess at the size of a large change in each coordinate."""
     return np.where(logarithmic | (x == 0), 1.0, np.abs(x))
-
-
-def read_count(value: Any, name: str, least: int = 1) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise TypeError(f"`{name}` must be a whole number; got {value!r}.")
-    if operator.index(value) < least:
-        raise ValueError(f"`{name}` must be at least {least}; got {value}.")
-    return operator.index(value)
-
-
-def read_size(value: Any, name: str, *, zero: bool = False, most: float = np.inf) -> float:
-    """A finite number above zero, or from `zero` on."""
-    numeric = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
-    if not (numeric and np.isfinite(value) and (value >= 0 if zero else value > 0) and value <= most):
-        limits = ("of 0 or more" if zero else "above 0") + (f" and at most {most:g}" if most < np.inf else "")
-        raise ValueError(f"`{name}` must be a number {limits}; got {value!r}.")
-    return float(value)

@@ -5,7 +5,6 @@ observation is then a linear Gaussian reading of the step's end, on which the st
 step needs no guess, so an exact observation is hit, and weighed by that step's Gaussian density.
 """
 
-import abc
 from typing import Any, NamedTuple
 
 import jax
@@ -74,9 +73,9 @@ class AbstractBridge(AbstractSteeredProposal):
     def prepare(self, model: Model, data: Data, pieces: Piece) -> Target:
         return _targets(model, data, pieces)
 
-    @abc.abstractmethod
     def _shift(self, model: Model, x: Array, step: NormalStep, piece: Piece, steps_left: Array) -> Array:
         """How far the drift is expected to carry the state between the end of the step and the target."""
+        return steps_left * (step.mean - x)
 
     def _aim(self, model: Model, x: Array, step: NormalStep, piece: Piece) -> Aim:
         target, steps_left = piece.plan, piece.plan.rest / piece.dt
@@ -100,9 +99,6 @@ class ModifiedBridge(AbstractBridge):
     def __init__(self, rho: ArrayLike = 1.0):
         self.rho = _read_rho(rho, "ModifiedBridge", allow_zero=False)
 
-    def _shift(self, model: Model, x: Array, step: NormalStep, piece: Piece, steps_left: Array) -> Array:
-        return steps_left * (step.mean - x)
-
     def _temper(self, law: Steered, step: NormalStep, piece: Piece) -> Steered:
         # Scaling a noise that the state ignores, or a step with no target, would only add variance.
         acts = (step.factor != 0 if step.factor.ndim == 1 else (step.factor != 0).any(0)) & ~jnp.isnan(
@@ -125,9 +121,6 @@ class RegularizedBridge(AbstractBridge):
 
     def __init__(self, rho: ArrayLike = 0.1):
         self.rho = _read_rho(rho, "RegularizedBridge", allow_zero=True)
-
-    def _shift(self, model: Model, x: Array, step: NormalStep, piece: Piece, steps_left: Array) -> Array:
-        return steps_left * (step.mean - x)
 
     def _temper(self, law: Steered, step: NormalStep, piece: Piece) -> Steered:
         left = piece.plan.rest / piece.dt
