@@ -68,6 +68,11 @@ def test_arviz_agrees_on_the_diagnostics(posterior):
         # Folding about the median ties the two middle draws, and rounding then decides their ranks.
         assert float(arviz.rhat(data)[name]) == pytest.approx(row["r_hat"], abs=1e-4)
         assert float(arviz.ess(data)[name]) == pytest.approx(row["ess_bulk"], rel=0.01)
+        # With those two made equal, rounding decides nothing.
+        draws = posterior.params[name]
+        low, high = np.sort(draws, None)[draws.size // 2 - 1 :][:2]
+        draws = np.where(draws == high, low, draws)
+        assert float(arviz.rhat(draws)) == pytest.approx(mixing(draws).r_hat, abs=1e-10)
 
 
 def test_autocorrelation_time_and_geweke_on_known_chains():

@@ -14,7 +14,7 @@ from jaxssm._numerics.draws import has_jumps
 from jaxssm._verbs import prepare
 from jaxssm.models._influenza import binomial
 
-from .cases import KEY, WALK_Y, assert_mean, assert_unbiased, compiled, kalman, repeat, walk
+from .cases import KEY, WALK_Y, Z, assert_mean, assert_unbiased, compiled, kalman, repeat, walk
 
 COUNTS = np.array([[0, 1], [4, np.nan], [np.nan, np.nan], [5, 3], [1, 0.0]])
 
@@ -100,17 +100,37 @@ def test_binomial_draws_have_the_right_law():
         assert_mean((drawn <= cut) * 1.0, stats.binom.cdf(cut, trials, chance))
 
 
+def school_terms(rng, in_bed, n, infection, onset, recovery, reporting):
+    """Each day's likelihood given the earlier days, by a plain bootstrap filter in NumPy."""
+    s, i, r, terms = np.full(n, 762), np.ones(n, int), np.zeros(n, int), []
+    for count in in_bed:
+        for _ in range(12):
+            rates = ((s, infection * i), (i, onset), (r, recovery))
+            caught, fell, rose = (rng.binomial(size, -np.expm1(-rate / 12)) for size, rate in rates)
+            s, i, r = s - caught, i + caught - fell, r + fell - rose
+        weights = stats.poisson.pmf(count, reporting * r + 1e-6)
+        terms.append(weights.mean())
+        s, i, r = np.array([s, i, r])[:, rng.choice(n, n, p=weights / weights.sum())]
+    return terms
+
+
 def test_the_boarding_school_likelihood(shared_data):
     """The reference is -74.1, and a run of 50,000 particles varies by about 0.5.
 
-    A rare lucky particle gives the estimate a long upper tail. So that side has Markov's bound: an unbiased
-    estimate exceeds twenty times the truth in at most one run of twenty.
+    The last two counts are far below what the model expects, so a rare lucky particle gives the estimate a long
+    upper tail. That side has Markov's bound: an unbiased estimate exceeds twenty times the truth in at most one
+    run of twenty. The twelve days before are held to an independent filter, with as many particles in ten runs.
     """
     data = pd.read_csv(shared_data / "flu_school_pomp.csv")
     params = {"infection": 0.00439902, "onset": 1.696493, "recovery": 512 / 1540, "reporting": 0.898563}
     how = {"times": data["day"], "t0": 0, "method": ssm.Particle(50_000), "key": KEY}
-    total = ssm.log_likelihood(ssm.models.Influenza()(params), data["in_bed"], **how)
-    assert -3 * 0.5 < total + 74.1 < np.log(20)
+    result = ssm.filter(ssm.models.Influenza()(params), data["in_bed"], **how)
+    assert -3 * 0.5 < result.log_likelihood + 74.1 < np.log(20)
+    rng = np.random.default_rng(0)
+    runs = np.cumprod([school_terms(rng, data["in_bed"][:12], 5000, **params) for _ in range(10)], axis=1)
+    errors = np.cumsum(result.log_likelihood_terms[:12]) - np.log(runs.mean(0))
+    tolerances = Z * np.sqrt(2) * stats.sem(runs) / runs.mean(0)
+    assert (abs(errors) < tolerances).all() and tolerances.max() < 1
 
 
 def test_simulated_parts_simulate():
