@@ -137,8 +137,8 @@ class RobustKalman(AbstractGaussianMethod):
         total = jnp.where(result.status.failed, -jnp.inf, self.log_likelihood(model, data)[0])
         return altered(result, log_likelihood=total)
 
-    def _smooth_with_lag(self, model: Model, data: Data, lag: int) -> Smoothed:
-        return self._with_own_likelihood(super()._smooth_with_lag(model, data, lag), model, data)
+    def _smooth_with_lag(self, model: Model, data: Data, lag: int, longest: int | None) -> Smoothed:
+        return self._with_own_likelihood(super()._smooth_with_lag(model, data, lag, longest), model, data)
 
     def _smooth_one_point(self, model: Model, data: Data, point: int) -> Smoothed:
         return self._with_own_likelihood(super()._smooth_one_point(model, data, point), model, data)

@@ -35,6 +35,13 @@ class Grid(NamedTuple):
         beyond = self.last >= len(self.step)
         return report(code_if(beyond.any(), Code.TOO_MANY_STEPS), jnp.argmax(beyond))
 
+    def most_pieces(self, count: int) -> int | None:
+        """The most pieces that lie between a step and the one `count` later, unless the times are traced."""
+        if is_traced(self.last):
+            return None
+        last, count = np.asarray(self.last), min(count, len(self.last) - 1)
+        return int((last[count:] - last[: len(last) - count]).max())
+
     def starts(self, steps: Steps) -> Float[Array, " N"]:
         """The time at which each piece starts."""
         return steps.times[self.step] - self.remaining

@@ -105,7 +105,8 @@ def smooth(
         return compiled.labelled(_take_rows(_call(model, problem, "smooth"), rows), model, problem)
     if lag is not None:
         require_gaussian(model, problem.method, "Smoothing with a lag")
-        result = _call(model, problem, "_smooth_with_lag", check_count(lag, "lag", 0))
+        lag, grid = check_count(lag, "lag", 0), problem.data.grid
+        result = _call(model, problem, "_smooth_with_lag", lag, grid and grid.most_pieces(lag))
     elif point is not None:
         require_gaussian(model, problem.method, "Smoothing one point")
         if check_count(point, "point", 0) >= problem.labels.length:

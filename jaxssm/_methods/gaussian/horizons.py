@@ -15,12 +15,15 @@ from .forward import Record, Tally
 from .system import Reading, System
 
 
-def fixed_lag(records: Record, kept: Int[Array, " T"] | None, lag: int) -> Law:
-    """Each step's state given `lag` more steps, by short backward passes that run side by side."""
+def fixed_lag(records: Record, kept: Int[Array, " T"] | None, lag: int, longest: int | None) -> Law:
+    """Each step's state given `lag` more steps, by short backward passes that run side by side.
+
+    `longest` is the most pieces in such a pass, if that is known. Without it there is no reverse derivative.
+    """
     targets = jnp.arange(len(records.moves)) if kept is None else kept
     lag = min(lag, len(targets) - 1)
     ends = targets[jnp.minimum(jnp.arange(len(targets)) + lag, len(targets) - 1)]
-    longest = lag if kept is None else (ends - targets).max()
+    length = lag if kept is None else (ends - targets).max() if longest is None else longest
     row = lambda index: jax.tree.map(lambda column: column[index], records)
 
     def smooth_one(target: Array, end: Array) -> Law:
@@ -31,7 +34,7 @@ def fixed_lag(records: Record, kept: Int[Array, " T"] | None, lag: int) -> Law:
             before = backward.before_move(backward.before_cells(after, record, weights), record)
             return jax.tree.map(lambda new, old: jnp.where(end - done > target, new, old), before, after)
 
-        return backward.posterior(row(target).filtered, lax.fori_loop(0, longest, step_back, hindsight))
+        return backward.posterior(row(target).filtered, lax.fori_loop(0, length, step_back, hindsight))
 
     return jax.vmap(smooth_one)(targets, ends)
 

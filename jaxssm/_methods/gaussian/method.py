@@ -117,10 +117,10 @@ class AbstractGaussianMethod(AbstractMethod):
     def smooth(self, model: Model, data: Data) -> Smoothed:
         return smooth_system(self._smoothing_system(model, data))
 
-    def _smooth_with_lag(self, model: Model, data: Data, lag: int) -> Smoothed:
+    def _smooth_with_lag(self, model: Model, data: Data, lag: int, longest: int | None) -> Smoothed:
         system = self._filtering_system(model, data)
         tally, records = forward.run(system, forward.begin(system), lambda record: record)
-        states = horizons.fixed_lag(records, system.kept, lag)
+        states = horizons.fixed_lag(records, system.kept, lag, longest)
         return smoothed(tally, jax.vmap(smoothed_row)(_at_steps(system, records.reading), states))
 
     def _smooth_one_point(self, model: Model, data: Data, point: int) -> Smoothed:
