@@ -28,7 +28,9 @@ def with_score(fn: Callable[[], tuple[Array, Status]]) -> tuple[Array, Status]:
     product with its gradient, so the rule below takes the gradient as a whole and fuses that. The rule is
     linear in the tangents and itself differentiable, so it serves both modes, to any order.
     """
-    closed, shapes = jax.make_jaxpr(lambda: conclude(*fn()), return_shape=True)()
+    # JAX 0.10 differentiates under an explicit mesh. Without the same here, it would trace each step twice.
+    with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+        closed, shapes = jax.make_jaxpr(lambda: conclude(*fn()), return_shape=True)()
     (jaxpr, used), structure = pruned(closed), jax.tree.structure(shapes)
 
     def run(consts: list[Any]) -> tuple[Array, Status]:
