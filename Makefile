@@ -1,6 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+OLD_PYTHON ?= python3.11
+NEW_PYTHON ?= python3.13
+PEERS = particles==0.4 statsforecast==2.1.1
 
 .PHONY: demo test lint reference notebooks benchmarks check-install
 
@@ -21,8 +24,19 @@ reference: $(VENV)/.has-plot
 notebooks: $(VENV)/.has-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/run.py
 
-benchmarks: $(VENV)/.has-benchmarks
-	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks
+benchmarks: $(VENV)-old/.has-peers $(VENV)-new/.has-peers
+	$(VENV)-old/bin/python -m benchmarks --python $(VENV)-old/bin/python $(VENV)-new/bin/python $(if $(ONLY),--only $(ONLY))
+
+# One environment for each line of JAX. The PEERS pin an old NumPy, SciPy or pandas, but run on these.
+$(VENV)-old/.has-peers: PEER_PYTHON = $(OLD_PYTHON)
+$(VENV)-old/.has-peers: JAX_LINE = 0.10
+$(VENV)-new/.has-peers: PEER_PYTHON = $(NEW_PYTHON)
+$(VENV)-new/.has-peers: JAX_LINE = 0.12
+$(VENV)-old/.has-peers $(VENV)-new/.has-peers: pyproject.toml
+	$(PEER_PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable ".[benchmarks]" "jax==$(JAX_LINE).*"
+	$(@D)/bin/python -m pip install --quiet --no-deps $(PEERS)
+	touch $@
 
 check-install:
 	.ci/check-install $(or $(PYTHONS),$(PYTHON))

@@ -1,20 +1,18 @@
 """Time whole processes that import a library, load the Nile and fit a local level.
 
-Run `python benchmarks/cold_start.py`. Nothing is cached between processes but Python's byte code.
+Unless a row says otherwise, nothing is cached between processes but Python's byte code.
 """
 
-import argparse
 import os
-import platform
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from importlib.metadata import version
 
-TARGET = 2.5
+from .timing import QUICK, record
 
+REPEATS = 1 if QUICK else 3
 PROGRAMS = {
     "jaxssm": """
 import jaxssm as ssm
@@ -29,13 +27,16 @@ fit = UnobservedComponents(nile.load_pandas().data["volume"], "llevel", use_exac
 log_likelihood = fit.llf
 """,
 }
-TASKS = {"fit": "", "fit and summary": "print(fit.summary())"}
+SUMMARY = "print(fit.summary())"
 
 
-def time_process(program: str, byte_code: str) -> float:
-    unset = ("JAX_COMPILATION_CACHE_DIR", "OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "PYTHONDONTWRITEBYTECODE")
-    environment = {name: value for name, value in os.environ.items() if name not in unset}
-    environment.setdefault("PYTHONPYCACHEPREFIX", byte_code)
+def time_process(program: str, **settings: str) -> float:
+    unset = (
+        "JAX_COMPILATION_CACHE_DIR",
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS",
+        "PYTHONDONTWRITEBYTECODE",
+    )
+    environment = {name: value for name, value in os.environ.items() if name not in unset} | settings
     command = [sys.executable, "-c", program + "\nprint(log_likelihood)"]
     start = time.perf_counter()
     done = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True)
@@ -45,23 +46,32 @@ def time_process(program: str, byte_code: str) -> float:
     return seconds
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=5)
-    repeats = parser.parse_args().repeats
-    print(
-        f"Python {platform.python_version()}, JAX {version('jax')}, statsmodels {version('statsmodels')}, "
-        f"{os.cpu_count()} cores; medians of {repeats}; the target for a fit is at most {TARGET}x."
-    )
-    with tempfile.TemporaryDirectory() as byte_code:
-        for program in PROGRAMS.values():  # an installed package has its byte code, and a checkout may not
-            time_process(program + TASKS["fit and summary"], byte_code)
-        for task, ending in TASKS.items():
-            # Taking turns shares out any drift in the machine's speed.
-            runs = [[time_process(p + ending, byte_code) for p in PROGRAMS.values()] for _ in range(repeats)]
-            ours, theirs = map(statistics.median, zip(*runs, strict=True))
-            print(f"{task:16} jaxssm {ours:.2f} s   statsmodels {theirs:.2f} s   {ours / theirs:.2f}x")
+def main(byte_code: str, compiled: str) -> None:
+    plain = {"PYTHONPYCACHEPREFIX": byte_code}
+    cached = plain | {
+        "JAX_COMPILATION_CACHE_DIR": compiled,
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    ours, theirs = PROGRAMS.values()
+    # These fill the cache, and write the byte code that an installed package has and a checkout may not.
+    time_process(ours + SUMMARY, **cached)
+    time_process(theirs + SUMMARY, **plain)
+    cases = [
+        (ours, plain),
+        (theirs, plain),
+        (ours + SUMMARY, plain),
+        (theirs + SUMMARY, plain),
+        (ours, cached),
+    ]
+    # Taking turns shares out any drift in the machine's speed.
+    runs = [[time_process(program, **settings) for program, settings in cases] for _ in range(REPEATS)]
+    fit, their_fit, summary, their_summary, again = map(statistics.median, zip(*runs, strict=True))
+    record("cold fit", "statsmodels", fit, their_fit)
+    record("cold summary", "statsmodels", summary, their_summary)
+    record("cached fit", "no cache", again, fit)
+    record("cached fit", "statsmodels", again, their_fit)
 
 
 if __name__ == "__main__":
-    main()
+    with tempfile.TemporaryDirectory() as byte_code, tempfile.TemporaryDirectory() as compiled:
+        main(byte_code, compiled)

@@ -1,10 +1,4 @@
-"""The Kalman likelihood, gradient and smoother beside statsmodels and dynamax, on simulated data.
-
-Run as `python -m benchmarks.kalman`. With `--synchronous`, JAX runs each call on the calling thread, and only
-the smallest model is timed: waking another thread can take as long as its whole gradient.
-"""
-
-import sys
+"""The Kalman likelihood, gradient and smoother beside statsmodels and dynamax, on simulated data."""
 
 import jax
 import jax.numpy as jnp
@@ -13,67 +7,58 @@ from statsmodels.tsa.statespace import kalman_smoother, mlemodel, structural
 
 import jaxssm as ssm
 
-from .timing import assert_same, compare, median_seconds, print_header
-
-SYNCHRONOUS = "--synchronous" in sys.argv
-jax.config.update("jax_cpu_enable_async_dispatch", not SYNCHRONOUS)
-jax.config.update("jax_enable_x64", True)
+from .structural import SEASONAL, TREND, Structural
+from .timing import assert_same, compare, installed, median_seconds
 
 STEPS = 1000
 MATURITIES = np.array([3, 6, 9, 12, 15, 18, 21, 24, 30, 36, 48, 60, 72, 84, 96, 108, 120.0])
 LOWER = np.tril_indices(3)
 
 
-def trend_matrices(m):
-    transition, design = np.zeros((m, m)), np.zeros((1, m))
-    transition[0, :2] = transition[1, 1] = design[0, 0] = 1
-    if m > 2:
-        transition[2, 2:], transition[range(3, m), range(2, m - 1)], design[0, 2] = -1, 1, 1
-    return transition, design
+def in_statsmodels(case: Structural, y):
+    seasonal = 12 if case.states > 2 else None
+    return structural.UnobservedComponents(
+        np.asarray(y), "lltrend", seasonal=seasonal, use_exact_diffuse=True
+    )
 
 
-def structural_rows(work, m, targets):
-    """jaxssm and statsmodels start exactly diffuse. dynamax cannot, and is checked on a proper start."""
-    # Imported late, since it starts JAX's backend, which fixes the way of dispatch.
+def in_dynamax(case: Structural, v, y):
     from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
 
-    transition, design = trend_matrices(m)
-    variances = np.array([1.0, 0.5, 0.01, 0.1][: 3 if m == 2 else 4])
-    state_variances = lambda v: jnp.pad(v[1:], (0, m + 1 - len(v)))
+    (transition, design), m = case.matrices(), case.states
+    noises = jnp.diag(case.state_variances(v)), design, v[:1, None]
+    return lgssm_filter(
+        make_lgssm_params(jnp.zeros(m), 100 * jnp.eye(m), transition, *noises), y
+    ).marginal_loglik
 
-    def build(v, initial):
-        dynamics = ssm.LinearDynamics(transition, state_variances(v))
-        return ssm.Model(initial, dynamics, ssm.LinearObservation(design, v[0]))
 
-    def in_dynamax(v, y):
-        params = make_lgssm_params(
-            jnp.zeros(m), 100 * jnp.eye(m), transition, jnp.diag(state_variances(v)), design, v[:1, None]
-        )
-        return lgssm_filter(params, y).marginal_loglik
+def gradient_rows(work, case: Structural):
+    """jaxssm and statsmodels start exactly diffuse. dynamax cannot, and is checked on a proper start."""
+    y, v = case.simulate(STEPS), jnp.asarray(case.variances)
+    ours = jax.jit(jax.value_and_grad(lambda v, y: ssm.log_likelihood(case.build(v), y)))
+    peer = in_statsmodels(case, y)
+    peers = {"statsmodels": lambda: (peer.loglike(case.variances), peer.score(case.variances))}
+    assert_same(ours(v, y), peers["statsmodels"](), 1e-6)
+    if installed("dynamax"):
+        dynamax = jax.jit(jax.value_and_grad(lambda v, y: in_dynamax(case, v, y)))
+        peers["dynamax"] = lambda: dynamax(v, y)
+        proper = jax.jit(jax.value_and_grad(lambda v, y: ssm.log_likelihood(case.build(v, diffuse=False), y)))
+        assert_same(proper(v, y), dynamax(v, y), 1e-6)
+    compare(work, lambda: ours(v, y), peers)
 
-    diffuse, proper = ssm.Diffuse(np.zeros(m)), ssm.Normal(np.zeros(m), 100.0)
-    y = ssm.simulate(build(variances, proper), STEPS, key=jax.random.key(0)).observations
-    ours = jax.jit(jax.value_and_grad(lambda v, y, initial: ssm.log_likelihood(build(v, initial), y)))
-    dynamax = jax.jit(jax.value_and_grad(in_dynamax))
-    peer = structural.UnobservedComponents(
-        np.asarray(y), "lltrend", seasonal=12 if m > 2 else None, use_exact_diffuse=True
-    )
-    statsmodels = lambda: (peer.loglike(variances), peer.score(variances))
-    v, diffuse = jax.device_put((variances, diffuse))
-    assert_same(ours(v, y, diffuse), statsmodels(), 1e-6)
-    assert_same(ours(v, y, proper), dynamax(v, y), 1e-6)
-    peers = {"statsmodels": (statsmodels, targets[0]), "dynamax": (lambda: dynamax(v, y), targets[1])}
-    compare(f"{work}: value and gradient", lambda: ours(v, y, diffuse), peers)
 
-    model = build(variances, diffuse)
+def smoother_rows(work, case: Structural):
+    """statsmodels is asked only for the states and their covariances."""
+    y, v, model = case.simulate(STEPS), jnp.asarray(case.variances), case.build(case.variances)
+    peer = in_statsmodels(case, y)
+    peer.update(case.variances)
     wanted = kalman_smoother.SMOOTHER_STATE | kalman_smoother.SMOOTHER_STATE_COV
-    peer.update(variances)
     smooth = lambda: peer.ssm.smooth(smoother_output=wanted)
     result, expected = ssm.smooth(model, y), smooth()
     assert_same((result.mean, result.cov), (expected.smoothed_state.T, expected.smoothed_state_cov.T), 1e-6)
-    jitted = jax.jit(lambda v, y: ssm.smooth(build(v, diffuse), y))
-    compare(f"{work}: smoother", lambda: jitted(v, y), {"statsmodels": (smooth, 2)})
-    compare(f"{work}: smoother, outside jit", lambda: ssm.smooth(model, y), {"statsmodels": (smooth, 2)})
+    jitted = jax.jit(lambda v, y: ssm.smooth(case.build(v), y))
+    compare(work, lambda: jitted(v, y), {"statsmodels": smooth})
+    compare(f"{work}, outside jit", lambda: ssm.smooth(model, y), {"statsmodels": smooth})
 
 
 def nelson_siegel_matrices(v, xp):
@@ -119,14 +104,12 @@ def nelson_siegel_row():
 
     peer.ssm.filter_univariate = min((False, True), key=seconds_with)
     assert_same(ours(v, y), statsmodels(), 1e-6)
-    compare(
-        "Nelson-Siegel, 348 x 17: value and gradient", lambda: ours(v, y), {"statsmodels": (statsmodels, 30)}
-    )
+    compare("yields", lambda: ours(v, y), {"statsmodels": statsmodels})
 
 
 if __name__ == "__main__":
-    print_header()
-    structural_rows("local linear trend", 2, (20, 50))
-    if not SYNCHRONOUS:
-        structural_rows("trend and seasonal, 13 states", 13, (8, 12))
-        nelson_siegel_row()
+    jax.config.update("jax_enable_x64", True)
+    for name, case in {"trend": TREND, "seasonal": SEASONAL}.items():
+        gradient_rows(name, case)
+        smoother_rows(f"{name} smoother", case)
+    nelson_siegel_row()

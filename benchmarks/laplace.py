@@ -1,7 +1,7 @@
 """Laplace's likelihood and gradient for stochastic volatility on pound/dollar, against SciPy.
 
-Run as `python -m benchmarks.laplace`. The peer uses the AR(1)'s tridiagonal precision, which serves only this
-model. Its first form takes central differences of a function of the parameters. Its second is tuned: forward
+The peer uses the AR(1)'s tridiagonal precision, which serves only this model.
+Its first form takes central differences of a function of the parameters. Its second is tuned: forward
 differences, each starting from the mode just found.
 """
 
@@ -11,7 +11,7 @@ from scipy.linalg import cho_solve_banded, cholesky_banded
 
 import jaxssm as ssm
 
-from .timing import assert_same, compare, print_header
+from .timing import assert_same, compare
 
 NAMES, POINT = ("intercept", "ar", "variance"), np.array([-0.03, 0.96, 0.04])
 
@@ -56,12 +56,11 @@ def main():
     compiled, arguments = jax.jit(jax.value_and_grad(log_likelihood)), jax.device_put((POINT, y))
     assert_same(compiled(*arguments), central(squares), 1e-5)
     assert_same(compiled(*arguments), tuned(squares), 1e-3)
-    print_header()
     peers = {
-        "SciPy, central differences": (lambda: central(squares), 5),
-        "SciPy, forward differences from a warm mode": (lambda: tuned(squares), 5),
+        "SciPy, central differences": lambda: central(squares),
+        "SciPy, forward differences from a warm mode": lambda: tuned(squares),
     }
-    compare("Laplace likelihood and gradient, pound/dollar", lambda: compiled(*arguments), peers)
+    compare("Laplace", lambda: compiled(*arguments), peers)
 
 
 if __name__ == "__main__":

@@ -1,27 +1,20 @@
-"""EKF, UKF and continuous-discrete EKF on Lorenz-63, value and gradient, beside three peers.
+"""EKF and UKF on Lorenz-63, value and gradient, beside dynamax and cuthbert."""
 
-Run as `python -m benchmarks.nonlinear [ekf] [ukf] [continuous]`. The `benchmarks` extra brings dynamax and
-cuthbert. cd-dynamax has many dependencies, and is installed apart: `pip install cd-dynamax==0.5.0`.
-"""
-
-import importlib.util
-import sys
-from types import SimpleNamespace
-from typing import ClassVar
-
-import cuthbert
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from cuthbert.gaussian import moments
-from cuthbertlib.kalman import filtering
-from cuthbertlib.quadrature import linearize, unscented
-from dynamax import nonlinear_gaussian_ssm as dynamax
 
 import jaxssm as ssm
 
-from .timing import assert_same, compare, print_header
+from .timing import assert_same, compare, installed
+
+if installed("dynamax"):
+    from dynamax import nonlinear_gaussian_ssm as dynamax
+if installed("cuthbert"):
+    import cuthbert
+    from cuthbert.gaussian import moments
+    from cuthbertlib.kalman import filtering
+    from cuthbertlib.quadrature import linearize, unscented
 
 jax.config.update("jax_enable_x64", True)
 
@@ -104,92 +97,13 @@ def with_gradient(log_likelihood, y):
 def discrete_rows(name, method, in_dynamax, in_cuthbert):
     y = ssm.simulate(build(PARAMS), STEPS, key=jax.random.key(0)).observations
     ours = with_gradient(lambda v, y: ssm.log_likelihood(build(v), y, method=method), y)
-    peers = {"dynamax": (with_gradient(in_dynamax, y), 10), "cuthbert": (with_gradient(in_cuthbert, y), 5)}
-    for peer, _ in peers.values():
+    peers = {"dynamax": in_dynamax, "cuthbert": in_cuthbert}
+    peers = {peer: with_gradient(fn, y) for peer, fn in peers.items() if installed(peer)}
+    for peer in peers.values():
         assert_same(ours(), peer(), 1e-5)
-    compare(f"{name}, Lorenz-63: value and gradient", ours, peers)
-
-
-def build_continuous(v, dt):
-    dynamics = ssm.SDE(lambda x, t, u: lorenz(x, v), v[3] / DT, dt=dt)
-    return ssm.Model(ssm.Normal(START, 1.0), dynamics, ssm.LinearObservation(DESIGN, v[4]))
-
-
-def cd_dynamax_ekf(v, y, times, **solver):
-    import cd_dynamax
-
-    part = lambda fn: SimpleNamespace(f=fn)
-    constant = lambda value: part(lambda *_: value)
-    params = cd_dynamax.ParamsCDNLGSSM(
-        initial=SimpleNamespace(mean=constant(jnp.asarray(START)), cov=constant(jnp.eye(3))),
-        dynamics=SimpleNamespace(
-            drift=part(lambda x, u, t: lorenz(x, v)),
-            diffusion_coefficient=constant(jnp.eye(3)),
-            diffusion_cov=constant(v[3] / DT * jnp.eye(3)),
-        ),
-        emissions=SimpleNamespace(
-            emission_function=part(lambda x, u, t: x[:1]), emission_cov=constant(v[4] * jnp.eye(1))
-        ),
-    )
-    settings = cd_dynamax.EKFHyperParams(diffeqsolve_settings=solver)
-    return cd_dynamax.cdnlgssm_filter(
-        params, y, times[:, None], settings, output_fields=[], warn=False
-    ).marginal_loglik
-
-
-class RK4(diffrax.AbstractERK):
-    """The classical scheme, which diffrax lacks, so that the peer may use it too."""
-
-    tableau: ClassVar = diffrax.ButcherTableau(
-        a_lower=(np.array([0.5]), np.array([0, 0.5]), np.array([0, 0, 1.0])),
-        b_sol=np.array([1, 2, 2, 1]) / 6,
-        b_error=np.zeros(4),
-        c=np.array([0.5, 0.5, 1]),
-    )
-    interpolation_cls: ClassVar = diffrax.ThirdOrderHermitePolynomialInterpolation.from_k
-
-    def order(self, terms):
-        return 4
-
-
-def continuous_rows():
-    """At each accuracy, each side takes the cheapest of its settings that comes so near a fine solution."""
-    times = np.cumsum(np.random.default_rng(0).uniform(0.5 * DT, 1.5 * DT, STEPS))
-    truth = build_continuous(jnp.asarray(PARAMS), DT / 10)
-    y = ssm.simulate(truth, key=jax.random.key(0), times=times).observations
-
-    def ours(dt):
-        return with_gradient(lambda v, y: ssm.log_likelihood(build_continuous(v, dt), y, times=times), y)
-
-    def theirs(solver):
-        # One step crosses each gap. The peer is at its fastest when it keeps no room for more.
-        settings = {"solver": solver, "dt0": 1.5 * DT, "max_steps": 1}
-        return with_gradient(lambda v, y: cd_dynamax_ekf(v, y, jnp.asarray(times), **settings), y)
-
-    def first_within(accuracy, calls):
-        near = lambda a, b: np.abs(a - b).max() <= accuracy * np.abs(b).max()
-        return next((name, call) for name, call in calls.items() if all(map(near, call(), reference)))
-
-    reference = ours(DT / 20)()
-    steps = {f"RK4, dt={share * DT:g}": ours(share * DT) for share in (1.5, 0.25)}
-    solvers = {type(solver).__name__: theirs(solver) for solver in (RK4(), diffrax.Tsit5())}
-    for accuracy in (1e-3, 1e-6):
-        (step, own), (solver, peer) = first_within(accuracy, steps), first_within(accuracy, solvers)
-        work = f"continuous-discrete EKF to {accuracy:g} ({step}): value and gradient"
-        compare(work, own, {f"cd-dynamax ({solver})": (peer, 5)})
-
-
-def main(rows):
-    print_header()
-    if "ekf" in rows:
-        discrete_rows("EKF", ssm.EKF(), dynamax_ekf, cuthbert_ekf)
-    if "ukf" in rows:
-        discrete_rows("UKF", ssm.UKF(), dynamax_ukf, cuthbert_ukf)
-    if "continuous" in rows and importlib.util.find_spec("cd_dynamax"):
-        continuous_rows()
-    elif "continuous" in rows:
-        print("\nThe continuous-discrete rows need `pip install cd-dynamax==0.5.0`.")
+    compare(name, ours, peers)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["ekf", "ukf", "continuous"])
+    discrete_rows("EKF", ssm.EKF(), dynamax_ekf, cuthbert_ekf)
+    discrete_rows("UKF", ssm.UKF(), dynamax_ukf, cuthbert_ukf)

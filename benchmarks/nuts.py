@@ -1,7 +1,7 @@
 """Effective samples a second of NUTS on a local linear trend, on jaxssm's likelihood and on dynamax's.
 
-Run as `python -m benchmarks.nuts`. dynamax's filter is wrapped as a method, so both sides get the very same
-blackjax sampler, starts and warm-up. Times are of whole warm calls, and are given per effective sample.
+dynamax's filter is wrapped as a method, so both sides get the very same blackjax sampler, starts and warm-up.
+Times are of whole warm calls, and are given per effective sample.
 """
 
 import time
@@ -14,11 +14,12 @@ from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_param
 
 import jaxssm as ssm
 
-from .timing import assert_same, print_header
+from .timing import QUICK, assert_same, record
 
 jax.config.update("jax_enable_x64", True)
 
-STEPS, TARGET = 500, 10
+STEPS = 500
+WARMUP, DRAWS = (10, 10) if QUICK else (150, 250)
 TRANSITION, DESIGN = np.array([[1.0, 1.0], [0.0, 1.0]]), np.array([[1.0, 0.0]])
 VARIANCES = np.array([1.0, 0.5, 0.01])
 PARAMS = {
@@ -37,14 +38,14 @@ class Dynamax(ssm.Kalman):
     def log_likelihood(self, model, data):
         noises = jnp.diag(model.dynamics.cov), DESIGN, model.observation.cov.reshape(1, 1)
         params = make_lgssm_params(jnp.zeros(2), 100 * jnp.eye(2), TRANSITION, *noises)
-        return lgssm_filter(params, data.y).marginal_loglik, ssm.Status(jnp.int32(0), jnp.int32(-1))
+        return lgssm_filter(params, data.y).marginal_loglik, ssm.Status()
 
 
 def seconds_per_effective_sample(y, method):
     options = {"key": jax.random.key(1), "method": method, "chains": 2, "progress": False}
     ssm.sample(build, y, PARAMS, warmup=0, draws=1, **options)
     start = time.perf_counter()
-    posterior = ssm.sample(build, y, PARAMS, warmup=150, draws=250, **options)
+    posterior = ssm.sample(build, y, PARAMS, warmup=WARMUP, draws=DRAWS, **options)
     return (time.perf_counter() - start) / posterior.to_frame()["ess_bulk"].min()
 
 
@@ -56,8 +57,4 @@ if __name__ == "__main__":
     assert_same(*(density(density.start) for density in densities), 1e-6)
     seconds_per_effective_sample(y, methods[0])  # compiles the diagnostics, which both sides share
     own, peer = (seconds_per_effective_sample(y, method) for method in methods)
-    print_header()
-    print(
-        f"| NUTS, local linear trend, T = {STEPS}: one effective sample | {own * 1e3:.3g} | dynamax | "
-        f"{peer * 1e3:.3g} | {peer / own:.1f}x | {TARGET}x | {'met' if peer / own >= TARGET else 'MISSED'} |"
-    )
+    record("NUTS", "dynamax", own, peer)

@@ -1,30 +1,19 @@
 """The bootstrap filter on a stochastic volatility model, beside particles, pypomp and cuthbert.
 
-Run as `python -m benchmarks.particle`. The releases of particles and pypomp pin older NumPy and JAX but run
-on these: install them with `pip install --no-deps particles pypomp`, and numba, joblib, scikit-learn, xarray
-and cloudpickle as usual.
-
 All resample systematically when the effective sample size falls below half, but for pypomp, which has no such
 rule. It resamples when its largest weight is POMP_THRESHOLD times its smallest.
 """
 
 import itertools
 
-import cuthbert
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import particles
-import pypomp
-from cuthbert.smc import particle_filter
-from cuthbertlib.resampling import adaptive, systematic
-from particles import state_space_models
-from pypomp import functional
 
 import jaxssm as ssm
 
-from .timing import compare, print_header
+from .timing import compare, installed
 
 jax.config.update("jax_enable_x64", True)
 
@@ -49,6 +38,9 @@ def with_jaxssm(y, n):
 
 
 def with_particles(y, n):
+    import particles
+    from particles import state_space_models
+
     model = state_space_models.StochVol(mu=MEAN, rho=PHI, sigma=SD)
 
     def run(_):
@@ -60,6 +52,10 @@ def with_particles(y, n):
 
 
 def with_cuthbert(y, n):
+    import cuthbert
+    from cuthbert.smc import particle_filter
+    from cuthbertlib.resampling import adaptive, systematic
+
     method = particle_filter.build_filter(
         lambda key: MEAN + START_SD * jax.random.normal(key),
         lambda key, x, y: MEAN + PHI * (x - MEAN) + SD * jax.random.normal(key),
@@ -78,6 +74,9 @@ def with_cuthbert(y, n):
 
 
 def with_pypomp(y, n):
+    import pypomp
+    from pypomp import functional
+
     def rinit(theta_, key, covars, t0):
         return {"x": MEAN + START_SD * jax.random.normal(key)}
 
@@ -103,16 +102,15 @@ def assert_agree(filters, runs=8):
 
 def main():
     y = np.asarray(ssm.simulate(MODEL, STEPS, key=jax.random.key(0)).observations[:, 0])
-    print_header()
-    for n, target in ((1000, 4), (10_000, 2)):
-        filters = [make(y, n) for make in (with_jaxssm, with_particles, with_pypomp, with_cuthbert)]
+    makers = {"particles": with_particles, "pypomp": with_pypomp, "cuthbert": with_cuthbert}
+    makers = {name: make for name, make in makers.items() if installed(name)}
+    for n in (1000, 10_000):
+        filters = [make(y, n) for make in (with_jaxssm, *makers.values())]
         if n == 1000:
             assert_agree(filters)
         keys = itertools.cycle(list(jax.random.split(jax.random.key(1), 16)))
         ours, *others = (lambda run=run, keys=keys: run(next(keys)) for run in filters)
-        targets = (target if jax.__version_info__ >= (0, 12) else 1, 1.2, 1.2)
-        peers = dict(zip(("particles", "pypomp", "cuthbert"), zip(others, targets, strict=True), strict=True))
-        compare(f"bootstrap filter, volatility, T = {STEPS}, {n:,} particles", ours, peers)
+        compare(f"{n} particles", ours, dict(zip(makers, others, strict=True)))
 
 
 if __name__ == "__main__":

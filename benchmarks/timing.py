@@ -1,7 +1,9 @@
-"""What the speed benchmarks share: a clock, a check that both sides agree, and one table format."""
+"""What the speed scripts share: a clock, a check that both sides agree, and the way to hand in a figure."""
 
+import importlib.util
+import json
 import os
-import platform
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -9,13 +11,22 @@ from typing import Any
 import jax
 import numpy as np
 
+from .aims import WORKS
+from .page import describe
+
+QUICK = "--quick" in sys.argv  # only to see that a script works: few repeats, small sizes
+
+
+def installed(module: str) -> bool:
+    return importlib.util.find_spec(module) is not None
+
 
 def median_seconds(*calls: Callable[[], Any], budget: float = 1.0) -> list[float]:
     """The median warm time of each call. They take turns, so that a slow spell of the machine hits all."""
     samples: list[list[float]] = [[] for _ in calls]
     for call in calls:
         jax.block_until_ready(call())
-    for _ in range(5):
+    for _ in range(1 if QUICK else 5):
         for call, seconds in zip(calls, samples, strict=True):
             end = time.perf_counter() + budget / 5
             while True:
@@ -33,19 +44,17 @@ def assert_same(ours: Any, theirs: Any, tolerance: float) -> None:
         np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * np.abs(b).max())
 
 
-def print_header() -> None:
-    print(f"JAX {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores, float64\n")
-    print("| work | jaxssm (ms) | peer | peer (ms) | ratio | target | |")
-    print("| --- | --- | --- | --- | --- | --- | --- |")
+def record(work: str, against: str, ours: float, theirs: float, note: str = "") -> None:
+    """Print the two figures of a row of `aims.WORKS`, and hand them to `python -m benchmarks` if it asks."""
+    figure = {"ours": float(f"{ours:.4g}"), "theirs": float(f"{theirs:.4g}"), "note": note}
+    print(f"{work}, against {against}: {describe(WORKS[work].against[against], figure, jax.__version__)}")
+    if path := os.environ.get("BENCHMARK_FIGURES"):
+        with open(path, "a", encoding="utf-8") as file:
+            print(json.dumps([f"{work} / {against}", figure]), file=file)
 
 
-def compare(work: str, ours: Callable[[], Any], peers: dict[str, tuple[Callable[[], Any], float]]) -> None:
-    """Time `ours` beside each peer, given with the least ratio that we aim for, and print their rows."""
-    own, *others = median_seconds(ours, *(call for call, _ in peers.values()))
-    for (name, (_, target)), seconds in zip(peers.items(), others, strict=True):
-        ratio = seconds / own
-        verdict = "met" if ratio >= target else "MISSED"
-        print(
-            f"| {work} | {own * 1e3:.3g} | {name} | {seconds * 1e3:.3g} | {ratio:.1f}x | {target:g}x | {verdict} |",
-            flush=True,
-        )
+def compare(work: str, ours: Callable[[], Any], peers: dict[str, Callable[[], Any]], note: str = "") -> None:
+    """Time `ours` beside each peer, and record their rows."""
+    own, *others = median_seconds(ours, *peers.values())
+    for name, seconds in zip(peers, others, strict=True):
+        record(work, name, own, seconds, note)

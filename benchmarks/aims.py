@@ -1,0 +1,106 @@
+"""Every row of docs/speed.md, with its aim. A row that no run fills in shows as not measured."""
+
+from typing import NamedTuple
+
+
+class Aim(NamedTuple):
+    """How to set jaxssm's figure beside another, and the bound on that ratio, if there is one."""
+
+    kind: str  # "faster" is theirs / ours, at least `bound`; "cost" and "share" are ours / theirs
+    bound: float | None = None
+    on_old_jax: float | None = None  # the bound on JAX 0.10, where it differs
+    unit: str = "seconds"  # or "bytes", or "count"
+
+
+def faster(at_least: float | None = None, on_old_jax: float | None = None) -> Aim:
+    return Aim("faster", at_least, on_old_jax)
+
+
+def cost(at_most: float | None = None, unit: str = "seconds") -> Aim:
+    return Aim("cost", at_most, unit=unit)
+
+
+def share(at_least: float | None = None) -> Aim:
+    return Aim("share", at_least, unit="count")
+
+
+class Work(NamedTuple):
+    script: str
+    text: str
+    against: dict[str, Aim]
+
+
+_TREND = {"statsmodels": faster(20), "dynamax": faster(50)}
+_SMOOTHER = {"statsmodels": faster(2)}
+_LORENZ = {"dynamax": faster(10), "cuthbert": faster(5)}
+_JAX_FILTERS = {"pypomp": faster(1.2), "cuthbert": faster(1.2)}
+_TENTH = {"a tenth as many": cost(12)}
+
+WORKS = {
+    "trend": Work("kalman", "local linear trend, value and gradient", _TREND),
+    "trend, synchronous": Work("synchronous", "the same, with synchronous dispatch", _TREND),
+    "seasonal": Work(
+        "kalman",
+        "trend and monthly seasonal (13 states), value and gradient",
+        {"statsmodels": faster(8), "dynamax": faster(12)},
+    ),
+    "yields": Work(
+        "kalman",
+        "Nelson-Siegel, 348 months, 17 yields, 36 parameters, value and gradient",
+        {"statsmodels": faster(30)},
+    ),
+    "trend smoother": Work("kalman", "smoother, local linear trend", _SMOOTHER),
+    "trend smoother, outside jit": Work("kalman", "the same, outside `jit`", _SMOOTHER),
+    "seasonal smoother": Work("kalman", "smoother, 13 states", _SMOOTHER),
+    "seasonal smoother, outside jit": Work("kalman", "the same, outside `jit`", _SMOOTHER),
+    "trend kernel": Work("c_loop", "likelihood, 2 states", {"C": cost()}),
+    "trend kernel, gaps": Work("c_loop", "the same, with every 50th value missing", {"C": cost()}),
+    "seasonal kernel": Work("c_loop", "likelihood, 13 states", {"C": cost()}),
+    "seasonal kernel, gaps": Work("c_loop", "the same, with every 50th value missing", {"C": cost()}),
+    "cold fit": Work("cold_start", "a whole process that fits the Nile", {"statsmodels": cost(2.5)}),
+    "cold summary": Work("cold_start", "the same, with a summary", {"statsmodels": cost()}),
+    "cached fit": Work(
+        "cold_start",
+        "the fit again, with the persistent cache",
+        {"no cache": faster(), "statsmodels": cost()},
+    ),
+    "EKF": Work("nonlinear", "EKF, Lorenz-63, value and gradient", _LORENZ),
+    "UKF": Work("nonlinear", "UKF, the same", _LORENZ),
+    "continuous 0.001": Work(
+        "continuous", "continuous-discrete EKF, the same, accurate to 1e-3", {"cd-dynamax": faster(5)}
+    ),
+    "continuous 1e-06": Work("continuous", "the same, accurate to 1e-6", {"cd-dynamax": faster(5)}),
+    "Laplace": Work(
+        "laplace",
+        "Laplace likelihood and gradient, pound/dollar",
+        {"SciPy, central differences": faster(5), "SciPy, forward differences from a warm mode": faster(5)},
+    ),
+    "1000 particles": Work(
+        "particle",
+        "bootstrap filter, volatility, 1,000 particles",
+        {"particles": faster(4, on_old_jax=1), **_JAX_FILTERS},
+    ),
+    "10000 particles": Work(
+        "particle", "the same, 10,000 particles", {"particles": faster(2, on_old_jax=1), **_JAX_FILTERS}
+    ),
+    "NUTS": Work("nuts", "NUTS, local linear trend, T = 500, one effective sample", {"dynamax": faster(10)}),
+    "likelihood 1000000": Work("growth", "likelihood, 1,000,000 steps", _TENTH),
+    "gradient 1000000": Work("growth", "value and gradient, 1,000,000 steps", _TENTH),
+    "smoother 100000": Work("growth", "smoother, 100,000 steps", _TENTH),
+    "smoother 1000000": Work("growth", "smoother, 1,000,000 steps", _TENTH),
+    "particles": Work("growth", "bootstrap filter, 10,000 particles", _TENTH),
+    "likelihood memory": Work(
+        "growth", "working memory of the likelihood, 1,000,000 steps", {"the data": cost(0.01, "bytes")}
+    ),
+    # benchmarks/batch.py
+    "batch": Work("batch", "`fit_many`, 10,000 local linear trends, T = 200", {"statsmodels": faster(100)}),
+    "batch, cold": Work("batch", "the same, with compilation", {"statsmodels": faster(40)}),
+    "batch, reached": Work(
+        "batch", "of 1,000, those within 1e-3 of statsmodels' likelihood or above", {"all": share(0.99)}
+    ),
+    "batch, growth": Work("batch", "100,000 series", _TENTH),
+    "batch, memory": Work("batch", "the same, peak memory of the whole process", {"2 GB": cost(1, "bytes")}),
+    "batch ARIMA": Work("batch", "`fit_many`, 1,000 ARIMA(1, 1, 1), T = 200", {"statsforecast": faster()}),
+}
+
+SCRIPTS = tuple(dict.fromkeys(work.script for work in WORKS.values()))
