@@ -15,8 +15,14 @@ from .page import LINES, line_of, render
 
 ROOT = Path(__file__).resolve().parents[1]
 FIGURES, PAGE = ROOT / "benchmarks" / "figures.json", ROOT / "docs" / "speed.md"
-# These would hold a peer back, or hide a compilation.
-UNSET = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "OPENBLAS_NUM_THREADS", "JAX_COMPILATION_CACHE_DIR")
+# These would hold a peer back, hide a compilation, or slow every import.
+UNSET = (
+    "OPENBLAS_CORETYPE",
+    "OPENBLAS_L2_SIZE",
+    "OPENBLAS_NUM_THREADS",
+    "JAX_COMPILATION_CACHE_DIR",
+    "PYTHONDONTWRITEBYTECODE",
+)
 
 
 def measure(python: str, script: str, quick: bool) -> tuple[dict[str, Any], bool]:

@@ -46,32 +46,23 @@ def time_process(program: str, **settings: str) -> float:
     return seconds
 
 
-def main(byte_code: str, compiled: str) -> None:
-    plain = {"PYTHONPYCACHEPREFIX": byte_code}
-    cached = plain | {
-        "JAX_COMPILATION_CACHE_DIR": compiled,
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
+def main(cache: str) -> None:
+    cached = {"JAX_COMPILATION_CACHE_DIR": cache, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     ours, theirs = PROGRAMS.values()
     # These fill the cache, and write the byte code that an installed package has and a checkout may not.
     time_process(ours + SUMMARY, **cached)
-    time_process(theirs + SUMMARY, **plain)
-    cases = [
-        (ours, plain),
-        (theirs, plain),
-        (ours + SUMMARY, plain),
-        (theirs + SUMMARY, plain),
-        (ours, cached),
-    ]
+    time_process(theirs + SUMMARY)
     # Taking turns shares out any drift in the machine's speed.
-    runs = [[time_process(program, **settings) for program, settings in cases] for _ in range(REPEATS)]
-    fit, their_fit, summary, their_summary, again = map(statistics.median, zip(*runs, strict=True))
+    runs = [(time_process(ours), time_process(theirs), time_process(ours, **cached)) for _ in range(REPEATS)]
+    fit, their_fit, again = map(statistics.median, zip(*runs, strict=True))
     record("cold fit", "statsmodels", fit, their_fit)
-    record("cold summary", "statsmodels", summary, their_summary)
     record("cached fit", "no cache", again, fit)
     record("cached fit", "statsmodels", again, their_fit)
+    record(
+        "cold summary", "statsmodels", time_process(ours + SUMMARY), time_process(theirs + SUMMARY), "one run"
+    )
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as byte_code, tempfile.TemporaryDirectory() as compiled:
-        main(byte_code, compiled)
+    with tempfile.TemporaryDirectory() as folder:
+        main(folder)

@@ -19,7 +19,7 @@ from .timing import QUICK, assert_same, record
 jax.config.update("jax_enable_x64", True)
 
 STEPS = 500
-WARMUP, DRAWS = (10, 10) if QUICK else (150, 250)
+WARMUP, DRAWS = (40, 40) if QUICK else (150, 250)
 TRANSITION, DESIGN = np.array([[1.0, 1.0], [0.0, 1.0]]), np.array([[1.0, 0.0]])
 VARIANCES = np.array([1.0, 0.5, 0.01])
 PARAMS = {

@@ -21,7 +21,7 @@ def installed(module: str) -> bool:
     return importlib.util.find_spec(module) is not None
 
 
-def median_seconds(*calls: Callable[[], Any], budget: float = 1.0) -> list[float]:
+def median_seconds(*calls: Callable[[], Any], budget: float = 0.5) -> list[float]:
     """The median warm time of each call. They take turns, so that a slow spell of the machine hits all."""
     samples: list[list[float]] = [[] for _ in calls]
     for call in calls:
@@ -46,6 +46,8 @@ def assert_same(ours: Any, theirs: Any, tolerance: float) -> None:
 
 def record(work: str, against: str, ours: float, theirs: float, note: str = "") -> None:
     """Print the two figures of a row of `aims.WORKS`, and hand them to `python -m benchmarks` if it asks."""
+    if not np.isfinite([ours, theirs]).all():
+        raise ValueError(f"{work}, against {against}, gave {ours} and {theirs}.")
     figure = {"ours": float(f"{ours:.4g}"), "theirs": float(f"{theirs:.4g}"), "note": note}
     print(f"{work}, against {against}: {describe(WORKS[work].against[against], figure, jax.__version__)}")
     if path := os.environ.get("BENCHMARK_FIGURES"):
