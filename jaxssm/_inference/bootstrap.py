@@ -55,6 +55,7 @@ class Bootstrap(Storable):
 
     @property
     def std_errors(self) -> dict[str, Any]:
+        """The standard deviations of the refits."""
         return {name: self._errors(name).std(axis=0, ddof=1) for name in self.params}
 
     @property

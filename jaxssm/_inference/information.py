@@ -30,10 +30,12 @@ class Information(NamedTuple):
 
 
 @np.errstate(all="ignore")  # what a mask leaves out is computed too
-def observed_information(gradient: Gradient, x: np.ndarray, logarithmic: np.ndarray) -> Information:
-    """Analyse the minimum `x` (..., d). `gradient` is NaN where the objective is undefined."""
+def observed_information(
+    gradient: Gradient, x: np.ndarray, logarithmic: np.ndarray, slope: np.ndarray | None = None
+) -> Information:
+    """Analyse the minimum `x` (..., d). `gradient` is NaN where the objective is undefined, and `slope` at `x`."""
     d, axes = x.shape[-1], np.eye(x.shape[-1])
-    slope, hessian = gradient(x), np.zeros((*x.shape, d))
+    slope, hessian = gradient(x) if slope is None else slope, np.zeros((*x.shape, d))
     for i in range(d):
         hessian[..., i, :] = _column(gradient, x, i, logarithmic[i])
     curvature = np.diagonal(hessian, axis1=-2, axis2=-1)

@@ -19,7 +19,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxssm._inference.target import compiled
 
 _BYTES = 2**24  # of the rows in one call, for each device
-_IN_TURN, _IN_STEP = 256, 4096  # the most lanes on a CPU, and on each accelerator
+_IN_TURN, _IN_STEP = 1024, 4096  # the most lanes on a CPU, and on each accelerator
 
 
 class Layout(NamedTuple):
@@ -101,8 +101,13 @@ def over_lanes(parts: tuple[Callable[..., Any], Mesh | None, Any], *columns: Any
             *columns[1:]
         )
 
-    def unless_idle(lane: tuple) -> Any:
-        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), one.eval_shape(*lane[1:]))
-        return lax.cond(lane[0], lambda: one(*lane[1:]), lambda: zeros)
+    active, *rest = columns
+    order, lane_at = jnp.argsort(~active), lambda k: jax.tree.map(lambda column: column[k], rest)
 
-    return lax.map(unless_idle, columns)
+    def step(i: Any, results: Any) -> Any:
+        put = lambda column, value: lax.dynamic_update_index_in_dim(column, value, order[i], 0)
+        return jax.tree.map(put, results, one(*lane_at(order[i])))
+
+    shapes = one.eval_shape(*lane_at(0))
+    zeros = jax.tree.map(lambda x: jnp.zeros((len(active), *x.shape), x.dtype), shapes)
+    return lax.fori_loop(0, active.sum(), step, zeros)

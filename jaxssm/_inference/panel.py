@@ -111,9 +111,8 @@ def stack(
     series = [with_idle_rows(model, data._replace(key=None), rows) for data in members]
     pieces = max(0 if data.grid is None else len(data.grid.step) for data in series)
     stacked = lambda trees: jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
-    return PanelData(
-        *stacked([with_idle_pieces(data, pieces) for data in series])[:3], key, stacked(constants)
-    )
+    y, steps, grid, _ = stacked([with_idle_pieces(data, pieces) for data in series])
+    return PanelData(y, steps, grid, key, stacked(constants))
 
 
 def with_idle_rows(model: Model | None, data: Data, rows: int) -> Data:
@@ -124,7 +123,7 @@ def with_idle_rows(model: Model | None, data: Data, rows: int) -> Data:
     return Data(_extended(data.y, rows, np.nan), steps, grid, data.key)
 
 
-def _extended(column: Any, length: int, fill: Any = None) -> np.ndarray:
+def _extended(column: Any, length: int, fill: Any = None) -> Any:
     """With more rows of `fill`, or else copies of the last."""
     column = np.asarray(column)
     more = np.repeat(column[-1:], length - len(column), axis=0)
@@ -137,7 +136,7 @@ def with_idle_pieces(data: Data, pieces: int) -> Data:
     idle = (
         _extended(column, pieces, 0) for column in (grid.size, grid.remaining, grid.resets, grid.observes)
     )
-    return data._replace(grid=Grid(_extended(grid.step, pieces), *idle, grid.last))  # type: ignore[arg-type, call-arg]
+    return data._replace(grid=Grid(_extended(grid.step, pieces), *idle, grid.last))  # type: ignore[call-arg]
 
 
 def as_rows(data: Data | PanelData) -> tuple[Data, dict[str, Any]]:

@@ -130,10 +130,20 @@ KINDS: dict[str, Callable[..., Any]] = {
 }
 
 
-def _panels(axes: Any, rows: int, columns: int = 1) -> list[Any]:
+def histograms(values: dict[str, np.ndarray], axes: Any) -> Any:
+    panels = _panels(axes, len(values), shared=False)
+    for panel, (label, each) in zip(panels, values.items(), strict=True):
+        panel.hist(each, bins=int(np.clip(len(each) ** 0.5, 5, 60)), color="C0")
+        panel.set_title(label, parse_math=False)
+    return _finish(panels)
+
+
+def _panels(axes: Any, rows: int, columns: int = 1, shared: bool = True) -> list[Any]:
     if axes is None:
         pyplot, size = require("matplotlib.pyplot", "plot"), (8, 5.2 if columns > 1 else 1.7 + 1.5 * rows)
-        axes = pyplot.subplots(rows, columns, figsize=size, sharex=columns == 1, layout="constrained")[1]
+        axes = pyplot.subplots(
+            rows, columns, figsize=size, sharex=shared and columns == 1, layout="constrained"
+        )[1]
     panels = list(np.ravel(axes))
     if len(panels) != rows * columns:
         raise ValueError(f"`axes` must hold {rows * columns} axes, one for each panel; got {len(panels)}.")

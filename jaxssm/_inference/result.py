@@ -47,8 +47,9 @@ class Optimum(NamedTuple):
 def conclude(solution: Solution, terms: Terms) -> Optimum:
     """Join a search's end and the terms there."""
     values = float(terms.log_likelihood), float(terms.log_prior)
-    ending = bool(solution.code == Code.OK), verdict(solution.code, terms.status), int(solution.steps)
-    return Optimum(np.asarray(solution.x), terms.params, *values, *ending, solution.code == Code.BAD_START)
+    converged, stuck = (bool(solution.code == code) for code in (Code.OK, Code.BAD_START))
+    status, steps = verdict(solution.code, terms.status), int(solution.steps)
+    return Optimum(np.asarray(solution.x), terms.params, *values, converged, status, steps, stuck)
 
 
 def verdict(code: Any, model: Status) -> Status:

@@ -16,6 +16,7 @@ from jaxssm._inference.ready import Observed, ReadyModel
 from jaxssm._inference.space import Space
 from jaxssm._inference.target import Build, Target
 from jaxssm._model.model import Model, state_size
+from jaxssm._precision import in_float64
 from jaxssm._verbs.problem import in_precision
 
 _TIMING = ("times", "inputs", "t0")
@@ -36,7 +37,7 @@ class Setup(NamedTuple):
         if self.members:
             return self.members[0].observed
         data = self.target.data
-        return _observed(data.y, data.steps, self.labels)
+        return as_observed(data.y, data.steps, self.labels)
 
     def precision(self) -> AbstractContextManager:
         return precision(self.dtype)
@@ -46,6 +47,13 @@ class Setup(NamedTuple):
         if self.members:
             raise TypeError("Each series of a Panel has its own model and results. Ask `series(i)` for them.")
         return _build(self.target.build, params)
+
+    def with_method(self, method: Any) -> "Setup":
+        return self._replace(
+            target=dataclasses.replace(self.target, method=method),
+            keywords=self.keywords | {"method": method},
+            members=tuple(member.with_method(method) for member in self.members),
+        )
 
     def with_constants(self, params: Mapping[str, Any]) -> dict[str, Any]:
         """A panel's `params` as this one of its members takes them."""
@@ -65,7 +73,7 @@ def precision(dtype: Any) -> AbstractContextManager:
     """A context in which JAX computes in `dtype`, whatever its global switch says."""
     if dtype is None or np.dtype(dtype) not in (np.float32, np.float64):
         raise ValueError(f'`dtype` must be "float64" or "float32"; got {dtype!r}.')
-    return jax.enable_x64(np.dtype(dtype) == np.float64)
+    return in_float64(np.dtype(dtype) == np.float64)
 
 
 def set_up(
@@ -88,7 +96,11 @@ def _declare(
     if not isinstance(build, ReadyModel):
         return build, Space.of(params)
     timing = {name: keywords.get(name) for name in _TIMING}
-    data = _observed(*read_series(y, **timing, continuous=build.continuous))
+    return declare(build, as_observed(*read_series(y, **timing, continuous=build.continuous)), params, priors)
+
+
+def declare(build: ReadyModel, data: Observed, params: Any, priors: bool = False) -> tuple[Build, Space]:
+    """A ready model fitted out for `data`, and its parameters."""
     build = build.for_data(data)
     space = Space.of(params, build.parameters(data))
     space = dataclasses.replace(space, entry_names=tuple(build.entry_names(data).items()))
@@ -163,7 +175,7 @@ def _build(build: Build, params: Mapping[str, Any]) -> Model:
     return model
 
 
-def _observed(y: Any, steps: Any, labels: Labels) -> Observed:
+def as_observed(y: Any, steps: Any, labels: Labels) -> Observed:
     y, times, inputs = jax.device_get((y, steps.times, steps.inputs))
     return Observed(np.asarray(y, np.float64), times, inputs, labels.columns, labels.input_columns)
 

@@ -94,7 +94,7 @@ def where_defined(value: Any, gradient: Any) -> np.ndarray:
 def sandwiched(information: Information, by_step: Any) -> Information:
     """With the spread of the steps' scores (..., T, d) in place of what the model says that it is."""
     influence = np.asarray(by_step, np.float64) @ information.root @ information.root.mT
-    return information._replace(root=np.linalg.qr(influence, mode="r").mT)
+    return information._replace(root=np.linalg.qr(influence).R.mT)
 
 
 def with_edges(uncertainty: Uncertainty, space: Space, derivatives: dict[str, np.ndarray]) -> Uncertainty:

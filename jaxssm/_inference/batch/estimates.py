@@ -21,6 +21,7 @@ from jaxssm._inference.setup import Setup, precision
 from jaxssm._inference.simulated import driver
 from jaxssm._inference.target import Target
 from jaxssm._inference.uncertainty import (
+    Uncertainty,
     jacobians,
     sandwiched,
     scores,
@@ -51,7 +52,7 @@ def fit_chunk(plan: Plan, devices: Any, most: int, batch: Batch) -> Table:
             _declare(table, group)
             if not is_compiled(group.setup, plan.options.optimizer):
                 for k in group.ks:
-                    _fit_one(plan, plan.set_up(batch, k) if len(group.ks) > 1 else group.setup, table, k)
+                    _fit_one(plan, plan.set_up(batch, k), table, k)
         groups = [group for group in groups if is_compiled(group.setup, plan.options.optimizer)]
         # Padding would change which random numbers a step gets.
         padding = not any(group.setup.target.method.is_random for group in groups)
@@ -78,7 +79,7 @@ def _fit_stack(plan: Plan, stack: Stack, layout: Layout, table: Table) -> None:
     best, tied = best_start(values, codes)
     x, code, steps = (field[np.arange(len(ks)), best] for field in (xs, codes, steps))
 
-    terms = searches.evaluate(x)[2]
+    value, slope, terms = searches.evaluate(x)
     status, diffuse = (
         verdict(code, terms.status),
         setup.diffuse_states(setup.model(setup.target.space.starts())),
@@ -90,14 +91,17 @@ def _fit_stack(plan: Plan, stack: Stack, layout: Layout, table: Table) -> None:
     table.put(ks, n_params=space.size + diffuse * ~status.failed)
     table.put_each(ks, "estimate", space, terms.params)
     if plan.with_errors:
-        _add_errors(plan, searches, np.where(status.failed[:, None], np.nan, x), table, ks, status.failed)
+        x = np.where(status.failed[:, None], np.nan, x)
+        table.put_errors(
+            ks, space, _uncertainty(plan, searches, x, where_defined(value, slope), status.failed)
+        )
 
 
-def _add_errors(
-    plan: Plan, searches: Searches, x: np.ndarray, table: Table, ks: np.ndarray, failed: np.ndarray
-) -> None:
+def _uncertainty(
+    plan: Plan, searches: Searches, x: np.ndarray, slope: np.ndarray, failed: Any
+) -> Uncertainty:
     gradient = lambda points: where_defined(*searches.evaluate(points.astype(x.dtype))[:2])
-    information = observed_information(gradient, x, plan.space.logarithmic())
+    information = observed_information(gradient, x, plan.space.logarithmic(), slope)
     if plan.options.errors == "sandwich" and plan.space.size:
         information = sandwiched(information, np.where(failed[:, None, None], 0, searches.map(scores, x)))
     derivatives = searches.map(_jacobians, x)
@@ -105,7 +109,7 @@ def _add_errors(
         uncertainty = with_edges(to_natural_scale(information, derivatives), plan.space, derivatives)
     for name, parameter in plan.space.items():
         uncertainty.flags[name][failed] = "undefined" if parameter.size else ""
-    table.put_errors(ks, plan.space, uncertainty)
+    return uncertainty
 
 
 def _jacobians(target: Target, x: Array) -> dict[str, Array]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxssm._data.tables import is_pandas, is_polars
 from jaxssm._inference.batch.plan import Plan, outline
-from jaxssm._inference.batch.series import Batch, Own
+from jaxssm._inference.batch.series import Batch, Own, as_array_if_plain
 from jaxssm._inference.panel import Panel
 from jaxssm._inference.parameters import Interval, Parameter
 from jaxssm._inference.setup import Setup, precision
@@ -57,11 +57,9 @@ def _near_the_start(setup: Setup) -> list[np.ndarray]:
 
 
 def differs(stored: Any, given: Any, tolerance: float) -> bool:
-    """Only the settings that were stored count, so that a later release may add some."""
+    """Only the settings that both sides know count, so that a later release may add some."""
     if isinstance(stored, dict) and isinstance(given, dict):
-        return any(
-            name not in given or differs(value, given[name], tolerance) for name, value in stored.items()
-        )
+        return any(name in given and differs(value, given[name], tolerance) for name, value in stored.items())
     if isinstance(stored, list) and isinstance(given, list):
         return len(stored) != len(given) or any(
             differs(*pair, tolerance) for pair in zip(stored, given, strict=True)
@@ -73,12 +71,12 @@ def differs(stored: Any, given: Any, tolerance: float) -> bool:
 
 def _settings(value: Any) -> Any:
     if hasattr(value, "init") and hasattr(value, "update"):
-        return {"steps": _first_steps(value)}
+        return {"class": "optax", "path": _first_steps(value)}
     if isinstance(value, eqx.Module):
         fields = {field.name.lstrip("_"): getattr(value, field.name) for field in dataclasses.fields(value)}
         return {"class": type(value).__name__} | {name: _settings(each) for name, each in fields.items()}
     if isinstance(value, Mapping):
-        return {str(name): _settings(each) for name, each in value.items()}
+        return [[str(name), _settings(value[name])] for name in sorted(value, key=str)]
     if isinstance(value, list | tuple):
         return list(map(_settings, value))
     if eqx.is_array(value):
@@ -92,7 +90,7 @@ def _first_steps(optimizer: Any) -> list[float]:
     """Where an optax optimiser, which is a pair of closures, has got to after 100 steps down a slope."""
     import optax
 
-    optimizer, height = optax.with_extra_args_support(optimizer), lambda x: jnp.sqrt(1 + x**2).sum() + x[0]
+    optimizer, height = optax.with_extra_args_support(optimizer), lambda x: x[0] - 3 * x[1]
 
     def step(carry: Any, _: None) -> Any:
         (x, state), (value, slope) = carry, jax.value_and_grad(height)(carry[0])
@@ -130,8 +128,9 @@ def _pieces(value: Any) -> Iterator[bytes]:
     elif is_polars(value):
         value = [getattr(value, "columns", None), value.to_numpy()]
     elif isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
 
+    value = as_array_if_plain(value)
     if isinstance(value, Mapping):
         value = [[str(name), value[name]] for name in sorted(value, key=str)]
     if isinstance(value, list | tuple):

@@ -1,7 +1,9 @@
 """What all series of a batch have in common, and the setting up of each on the host."""
 
+import contextlib
 import dataclasses
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +14,7 @@ from jaxssm._data.tables import read_table
 from jaxssm._inference.batch.series import Batch
 from jaxssm._inference.fitting import Options, starting_points
 from jaxssm._inference.ready import ReadyModel
-from jaxssm._inference.setup import Setup, check_build, precision, set_up
+from jaxssm._inference.setup import Setup, as_observed, check_build, declare, precision, set_up
 from jaxssm._inference.space import Space
 from jaxssm._inference.target import Target, compiled
 from jaxssm._methods.base import AbstractMethod
@@ -20,6 +22,7 @@ from jaxssm._numerics.status import Code
 from jaxssm._objects import Storable
 from jaxssm._verbs.problem import read_key
 
+_REFUSALS = (TypeError, ValueError)
 _PATIENCE = 50  # series with one and the same error, after which the call is at fault and not they
 _WORTH_A_COMPILATION = 1_000_000  # rows of padding
 
@@ -30,7 +33,7 @@ class Refusal(NamedTuple):
 
 
 class Group(NamedTuple):
-    """Series that differ from the one of `setup` only in their values and their starts."""
+    """Series that differ only in their values and their starts. Of `setup`, the target and labels hold for them."""
 
     setup: Setup
     ks: np.ndarray  # in the chunk
@@ -67,7 +70,7 @@ class Plan(Storable):
         for k in range(len(batch)):
             try:
                 return k, self.checked(batch, k)[0]
-            except (TypeError, ValueError) as error:
+            except _REFUSALS as error:
                 errors.append(error)
                 counts[str(error)] += not _is_blank(batch.series(k))
                 if counts[str(error)] >= _PATIENCE:
@@ -80,9 +83,10 @@ class Plan(Storable):
     def key_of(self, place: Any) -> Any:
         return None if self.key is None else jax.random.fold_in(self.key, place)
 
-    def set_up(self, batch: Batch, k: int) -> Setup:
+    def set_up(self, batch: Batch, k: int, named: bool = False) -> Setup:
+        """A ready model may keep a series' name, and would then compile for each. So that is only on request."""
         keywords = batch.timing(k) | {"method": self.method, "key": self.key_of(batch.places[k])}
-        return set_up(self.build, batch.series(k), batch.argument("params", k), self.dtype, **keywords)
+        return set_up(self.build, batch.series(k, named), batch.argument("params", k), self.dtype, **keywords)
 
     def checked(self, batch: Batch, k: int) -> tuple[Setup, np.ndarray]:
         """A series' setup and its starts."""
@@ -101,18 +105,20 @@ class Plan(Storable):
 
     def gather(self, batch: Batch, separately: bool = False) -> tuple[list[Group], dict[int, Refusal]]:
         """The series of a chunk that can be fitted, and why the others cannot. Call it within `precision`."""
-        blocks = (self._block(batch, ks) for ks in batch.blocks() if len(ks) > 1 and not separately)
-        groups, refused = [group for group in blocks if group is not None], {}
+        blocks = [] if separately else [ks for ks in batch.blocks() if len(ks) > 1]
+        groups, refused = [group for ks in blocks for group in self._in_bulk(batch, ks)], {}
         for k in sorted(set(range(len(batch))).difference(*(group.ks.tolist() for group in groups))):
             try:
                 groups.append(self._single(batch, k))
-            except (TypeError, ValueError, np.linalg.LinAlgError) as error:
+            except _REFUSALS as error:
                 blank = _is_blank(batch.series(k))
                 refused[k] = Refusal(Code.NO_DATA, "") if blank else Refusal(Code.BAD_DATA, str(error))
         return groups, refused
 
     def _single(self, batch: Batch, k: int) -> Group:
-        setup, points = self.checked(batch, k)
+        return self._alone(k, *self.checked(batch, k))
+
+    def _alone(self, k: int, setup: Setup, points: np.ndarray) -> Group:
         if (own := outline(setup.target.space)) != (common := outline(self.space)):
             raise ValueError(
                 f"The series of a batch need parameters of the same names, kinds and shapes. This one has {own}, "
@@ -120,29 +126,32 @@ class Plan(Storable):
             )
         return Group(setup, np.array([k]), np.asarray(setup.target.data.y)[None], points[None])
 
-    def _block(self, batch: Batch, ks: np.ndarray) -> Group | None:
-        """Many series for the cost of setting up one. None leaves them to be set up, or refused, one by one."""
-        try:
+    def _in_bulk(self, batch: Batch, ks: np.ndarray) -> Iterator[Group]:
+        """Read a block and check its model only once. What this leaves out is set up, or refused, singly."""
+        with contextlib.suppress(*_REFUSALS):
             setup, _, first, points = self._single(batch, ks[0])
-            table = read_series(
-                batch.side_by_side(ks), **batch.timing(0), continuous=setup.labels.continuous
-            )[0]
-            y = np.moveaxis(table.reshape(first.shape[1], len(ks), first.shape[2]), 1, 0)
-            target, points = setup.target, np.repeat(points, len(ks), axis=0)
-            if isinstance(target.build, ReadyModel):
-                starts = target.build._starts_of_many(setup.observed, np.asarray(y, np.float64))
-                if starts is None or self.options.starts is not None:
-                    return None
-                points[:, 0] = _restarted(
-                    target.space, points[:, 0], starts, batch.argument("params", 0) or ()
-                )
+            continuous, params = setup.labels.continuous, batch.argument("params", 0)
+            table, steps, _ = read_series(batch.side_by_side(ks), **batch.timing(0), continuous=continuous)
+            ys = np.moveaxis(table.reshape(first.shape[1], len(ks), first.shape[2]), 1, 0)
+            target, points, y = setup.target, np.repeat(points, len(ks), axis=0), ys.astype(self.dtype)
             if type(target.method).check_data is not AbstractMethod.check_data:
                 model = setup.model(target.space.starts())
                 for each in y:
                     target.method.check_data(model, target.data._replace(y=each))
-        except (TypeError, ValueError, np.linalg.LinAlgError):
-            return None
-        return Group(setup, ks, y.astype(self.dtype), points) if np.isfinite(points).all() else None
+            if not isinstance(self.build, ReadyModel):
+                yield Group(setup, ks, y, points)
+                return
+            ys, observed = np.ascontiguousarray(ys, np.float64), as_observed(ys[0], steps, setup.labels)
+            starts = target.build._starts_of_many(observed, ys) if self.options.starts is None else None
+            if starts is not None:
+                points[:, 0] = _restarted(target.space, points[:, 0], starts, params or ())
+                usable = np.isfinite(points).all(axis=(1, 2))
+                yield Group(setup, ks[usable], y[usable], points[usable])
+                return
+            for k, values, cast in zip(ks, ys, y, strict=True):
+                build, space = declare(self.build, observed._replace(y=values), params)
+                own = setup._replace(target=Target(build, space, target.method, target.data._replace(y=cast)))
+                yield self._alone(k, own, starting_points(own, self.options.starts))
 
 
 def outline(space: Space) -> list[str]:
@@ -171,9 +180,15 @@ def _is_blank(y: Any) -> bool:
 
 
 def _few_sizes(lengths: np.ndarray) -> tuple[int, ...]:
-    """The longest, and those of its halves that save enough padding to be worth compiling for."""
-    sizes, size = [int(lengths.max())], int(lengths.max())
-    while (size := size // 2) > 1:
-        if np.sum(lengths <= size) * (sizes[-1] - size) > _WORTH_A_COMPILATION:
-            sizes.append(size)
-    return tuple(sorted(sizes))
+    """The longest, and those shorter ones that save enough padding to be worth compiling for."""
+    lengths = np.sort(lengths)
+    sizes = {int(lengths[-1])}
+    while True:
+        ends = np.array(sorted(sizes))
+        padded = ends[np.searchsorted(ends, lengths)]
+        # A new size serves the series that are no longer than it, and now go to the same larger one.
+        served = np.searchsorted(lengths, lengths, "right") - np.searchsorted(padded, padded)
+        savings = served * (padded - lengths)
+        if savings.max() <= _WORTH_A_COMPILATION:
+            return tuple(ends.tolist())
+        sizes.add(int(lengths[savings.argmax()]))

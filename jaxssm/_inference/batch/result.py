@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxssm._inference import hybrid
+from jaxssm._inference import hybrid, pictures
 from jaxssm._inference.batch import verbs
 from jaxssm._inference.batch.plan import Plan
 from jaxssm._inference.batch.series import Batch
@@ -17,6 +17,7 @@ from jaxssm._inference.batch.table import FLAG_NAMES, Table
 from jaxssm._inference.diagnostics import residual_tests
 from jaxssm._inference.fitting import starts_note
 from jaxssm._inference.parameters import Interval
+from jaxssm._inference.profile import free_entries
 from jaxssm._inference.report import name_of_build
 from jaxssm._inference.result import Criteria, Fit, Optimum
 from jaxssm._inference.setup import Setup, precision
@@ -81,7 +82,7 @@ class Fits(Criteria, Storable):
                 nothing = np.full_like(setup.target.data.y, np.nan)
                 setup = setup._replace(target=with_data(setup.target, y=nothing), y=nothing)
             else:
-                setup = plan.set_up(self._batch, i)
+                setup = plan.set_up(self._batch, i, named=True)
             setup, record = self._as_fitted(setup, i)
         params = {
             name: np.asarray(self.params[name][i]) if each.size else each.start
@@ -139,7 +140,9 @@ class Fits(Criteria, Storable):
 
     def _by_label(self, field: str) -> dict[str, np.ndarray]:
         values = self._table.each(field, self._plan.space)
-        return {label: values[name][:, *index] for label, name, index in self._plan.space.entries()}
+        return {
+            label: values[name][(slice(None), *index)] for label, name, index in self._plan.space.entries()
+        }
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Wald intervals as (lower, upper) by name, each (B, ...), which stay inside the support."""
@@ -202,6 +205,14 @@ class Fits(Criteria, Storable):
         `future_times` and `future_inputs` are shared, or each series' own, as `times` and `inputs` are.
         """
         return self._run("forecast", progress, steps, future_times=future_times, future_inputs=future_inputs)
+
+    def plot(self, *, axes: Any = None) -> Any:
+        """A matplotlib figure with a histogram of each free entry's estimates, over the fits that converged."""
+        free = [entry.label for entry in free_entries(self._plan.space)]
+        if not (free and self.converged.any()):
+            raise ValueError("`plot` needs a free parameter, and a fit that converged.")
+        estimates = self._by_label("estimate")
+        return pictures.histograms({label: estimates[label][self.converged] for label in free}, axes)
 
     def residuals(self) -> np.ndarray:
         """Standardised one-step errors (B, T, p), as `Fit.residuals` has them."""

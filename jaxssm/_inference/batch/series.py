@@ -40,8 +40,11 @@ class Batch:
     def __len__(self) -> int:
         return len(self.places)
 
-    def series(self, k: int) -> Any:
-        return self.ys.iloc[:, k] if is_pandas(self.ys, "DataFrame") else self.ys[k]
+    def series(self, k: int, named: bool = False) -> Any:
+        y = self.ys.iloc[:, k] if is_pandas(self.ys, "DataFrame") else self.ys[k]
+        if named or not (is_pandas(y, "Series") or (is_polars(y) and hasattr(y, "name"))):
+            return y
+        return y.rename("" if is_polars(y) else None)
 
     def argument(self, name: str, k: int) -> Any:
         value = self.arguments[name]
@@ -125,17 +128,25 @@ def _on_host(value: Any) -> Any:
     return np.asarray(value) if isinstance(value, jax.Array) else copy.deepcopy(value)
 
 
+def as_array_if_plain(value: Any) -> Any:
+    """A list of Python numbers as an array, which is far quicker to copy, check and hash."""
+    return (
+        np.array(value, float) if isinstance(value, list) and set(map(type, value)) <= {float, int} else value
+    )
+
+
 def _read_ys(ys: Any) -> tuple[Any, Sequence[Any]]:
     forms = "an array (B, T) or (B, T, p), a list or dict of series, or a data frame with a column for each"
     if is_polars(ys) and hasattr(ys, "get_columns"):
         ys = {column.name: column for column in ys.get_columns()}
     names: Any = None
+    copied = lambda y: _on_host(as_array_if_plain(y))
     if is_pandas(ys, "DataFrame"):
         ys, names = ys.copy(), list(ys.columns)
     elif isinstance(ys, Mapping):
-        ys, names = list(map(_on_host, ys.values())), list(ys)
+        ys, names = list(map(copied, ys.values())), list(ys)
     elif isinstance(ys, list | tuple):
-        ys = list(map(_on_host, ys))
+        ys = list(map(copied, ys))
     elif isinstance(ys, np.ndarray | jax.Array):
         ys = _on_host(ys)
         if ys.ndim not in (2, 3) and not (ys.ndim == 1 and ys.dtype == object):
@@ -154,9 +165,11 @@ def _read_ys(ys: Any) -> tuple[Any, Sequence[Any]]:
 def _read_argument(batch: Batch, name: str, value: Any) -> Any:
     """The argument as it is if all series share it, or else as `Own`."""
     count, kind = len(batch), name.removeprefix("future_")
+    entries: Sequence[Any] | None
+    labelled = is_pandas(value, {"times": "DataFrame", "t0": "Series"}.get(kind, "nothing"))
     if kind == "params":  # its priors must keep their identity, on which compiled code depends
         entries = value if isinstance(value, list | tuple) else None
-    elif isinstance(value, Mapping) and not isinstance(batch.names, range) and set(value) == set(batch.names):
+    elif (isinstance(value, Mapping) or labelled) and _has_names(batch, value):
         entries = [_on_host(value[each]) for each in batch.names]
     else:
         value = jax.tree.map(_on_host, value)
@@ -164,6 +177,10 @@ def _read_argument(batch: Batch, name: str, value: Any) -> Any:
     if entries is not None and len(entries) != count:
         raise ValueError(f"`{name}` has {len(entries)} entries, but needs one for each of {count} series.")
     return value if entries is None else Own(entries)
+
+
+def _has_names(batch: Batch, value: Any) -> bool:
+    return not isinstance(batch.names, range) and set(value.keys()) == set(batch.names)
 
 
 def _own_times(kind: str, value: Any) -> Sequence[Any] | None:
@@ -175,12 +192,14 @@ def _own_times(kind: str, value: Any) -> Sequence[Any] | None:
 
 
 def _own_inputs(batch: Batch, name: str, value: Any) -> Sequence[Any] | None:
-    count = len(batch)
+    count, rows = len(batch), batch.lengths()[0] if name == "inputs" else None
     if isinstance(value, list):
-        return value if any(not _is_single(entry) for entry in value) else None
+        of_rows = (
+            0 < len(value) != count and rows in (None, len(value)) and isinstance(value[0], list | tuple)
+        )
+        return None if of_rows or all(map(_is_single, value)) else value
     leaves = jax.tree.leaves(value, is_leaf=lambda leaf: isinstance(leaf, list))
-    rows = batch.lengths()[0] if name == "inputs" else None
-    shapes = [leaf.shape if isinstance(leaf, np.ndarray) else () for leaf in leaves]
+    shapes: list[Any] = [leaf.shape if isinstance(leaf, np.ndarray) else () for leaf in leaves]
     own = [len(shape) > 1 and shape[0] == count and rows in (None, shape[1]) for shape in shapes]
     if not any(own):
         return None
@@ -196,6 +215,6 @@ def _own_inputs(batch: Batch, name: str, value: Any) -> Sequence[Any] | None:
         )
     if not any(own):
         return None
-    structure = jax.tree.structure(value, is_leaf=lambda leaf: isinstance(leaf, list))
+    structure: Any = jax.tree.structure(value, is_leaf=lambda leaf: isinstance(leaf, list))
     entry = lambda k: [leaf[k] if split else leaf for leaf, split in zip(leaves, own, strict=True)]
     return [structure.unflatten(entry(k)) for k in range(count)]

@@ -47,13 +47,13 @@ def stacked(
     extras: Sequence[Any] | None = None,
 ) -> list[Stack]:
     """`extras` has a pytree for each group, which travels with its target."""
-    by_shape = defaultdict(list)
+    by_shape: dict[Any, list] = defaultdict(list)
     for group, extra in zip(groups, extras or [None] * len(groups), strict=True):
         target, y = group.setup.target, group.y
         data = _padded(plan, group, target.data) if padding else target.data
         if more := len(data.y) - y.shape[1]:
             y = np.pad(y, [(0, 0), (0, more), (0, 0)], constant_values=np.nan)
-        target = dataclasses.replace(target, data=data._replace(y=None, key=None))
+        target = dataclasses.replace(target, data=data._replace(y=None, key=None))  # type: ignore[arg-type]
         arrays, skeleton = taken_apart((target, extra))
         by_shape[skeleton, y.shape[1:], *((a.shape, a.dtype) for a in arrays)].append((group, y, arrays))
     stacks = []

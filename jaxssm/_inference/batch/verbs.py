@@ -21,6 +21,7 @@ from jaxssm._methods.gaussian.method import AbstractGaussianMethod
 from jaxssm._methods.laplace.method import Laplace
 from jaxssm._model.model import state_size
 from jaxssm._numerics.kernels import fuse
+from jaxssm._numerics.memory import check_memory
 from jaxssm._numerics.modules import altered
 from jaxssm._numerics.status import FIRST_FAILURE, Status
 from jaxssm._results import with_labels
@@ -64,8 +65,14 @@ def run(verb: str, plan: Plan, batch: Batch, table: Table, tune: Any, steps: Any
     layout, parts = Layout.of(len(batch)), {}
     task = functools.partial(_run_chunk, verb, plan, table, tune, steps, layout)
     places = np.argsort(batch.lengths(), kind="stable")
+
+    def keep(some: np.ndarray, found: list[_Part]) -> None:
+        each = sum(leaf.nbytes for part in found for leaf in jax.tree.leaves(part.result)) / len(some)
+        advice = "Ask `fits[i]` for one series at a time."
+        check_memory(2 * each * len(batch), f"`{verb}` on {len(batch):,} series", advice, host=True)
+        parts[some[0]] = found
+
     with Progress(verb.capitalize(), "series", int(np.sum(~failed)), progress) as bar:
-        keep = lambda some, found: parts.update({some[0]: found})
         in_chunks(task, places[~failed[places]], keep, bar, take=batch.take, **layout.scheduling)
     result = _joined([part for first in sorted(parts) for part in parts[first]], batch)
     own = Status(table.columns["code"], table.columns["step"])  # type: ignore[arg-type]
@@ -91,8 +98,10 @@ def _run_chunk(
             places, own = batch.places[stack.ks], [labels[id(g)] for g in stack.groups for _ in g.ks]
             params = {name: values[places] for name, values in table.each("estimate", plan.space).items()}
             rows = own[0].length if futures else stack.rows[1].shape[1]
-            draws = 0 if isinstance(method, AbstractGaussianMethod) else _DRAWS
-            returned = rows * (m + p) * (m + p + draws) * plan.dtype.itemsize
+            drawn = method.is_random or (
+                futures is not None and not isinstance(method, AbstractGaussianMethod)
+            )
+            returned = rows * (m + p) * (m + p + drawn * _DRAWS) * plan.dtype.itemsize
             result = Lanes(stack.shared, stack.rows, layout, returned).run(_Verb(verb), params)
             parts.append(_Part(places, altered(result, method=name_of(method)), own, models[0].state_names))
     return parts
@@ -128,14 +137,16 @@ def _joined(parts: list[_Part], batch: Batch) -> Any:
     def join(path: Any, *leaves: np.ndarray) -> np.ndarray:
         name, shape = getattr(path[-1], "name", ""), np.max([leaf.shape for leaf in leaves], axis=0)
         axis, blank = 1 + (name == "draws"), np.nan if leaves[0].dtype.kind == "f" else 0
-        timed = len(shape) > axis and shape[axis] >= present.shape[1]
+        timed = [leaf.shape[axis : axis + 1] for leaf in leaves] == [
+            part.result.mean.shape[1:2] for part in parts
+        ]
         whole = np.full(
             (len(batch), *shape[1:]), -np.inf if name == "log_likelihood" else blank, leaves[0].dtype
         )
         for part, leaf in zip(parts, leaves, strict=True):
             whole[part.places, *map(slice, leaf.shape[1:])] = leaf
         if timed:
-            whole = whole[*[slice(None)] * axis, : present.shape[1]]
+            whole = whole[:, :, : present.shape[1]] if axis == 2 else whole[:, : present.shape[1]]
             np.moveaxis(whole, axis, 1)[~present] = blank
         return whole
 

@@ -1,6 +1,5 @@
 """The result of sampling. Whatever needs more compilation is computed when it is first asked for."""
 
-import dataclasses
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
@@ -204,7 +203,7 @@ class Posterior(Storable):
         setup, xs = self._setup, self._x.reshape(-1, self._x.shape[-1])
         first = setup.members[0] if setup.members else setup
         with setup.precision():
-            exact = with_method(setup, choose_method(first.model(first.target.space.starts()), method))
+            exact = setup.with_method(choose_method(first.model(first.target.space.starts()), method))
         weight_key, resampling_key = jax.random.split(self._key(key, 5))
         evaluate = lambda setup: log_likelihoods(setup, xs, weight_key, self._run.progress).reshape(
             self._x.shape[:2]
@@ -244,14 +243,6 @@ class Posterior(Storable):
             "observed_data": {"y": np.asarray(target.data.y)},
         }
         return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
-
-
-def with_method(setup: Setup, method: Any) -> Setup:
-    return setup._replace(
-        target=dataclasses.replace(setup.target, method=method),
-        keywords=setup.keywords | {"method": method},
-        members=tuple(with_method(member, method) for member in setup.members),
-    )
 
 
 def _natural(space: Space, xs: Array) -> Any:

@@ -11,7 +11,7 @@ from jaxssm._inference.mcmc.chains import Lengths, run_chains
 from jaxssm._inference.mcmc.gibbs import Gibbs
 from jaxssm._inference.mcmc.metropolis import AdaptiveMetropolis
 from jaxssm._inference.mcmc.nuts import NUTS
-from jaxssm._inference.mcmc.posterior import Posterior, Run, with_method
+from jaxssm._inference.mcmc.posterior import Posterior, Run
 from jaxssm._inference.mcmc.starts import find_starts
 from jaxssm._inference.mcmc.workers import log_likelihoods
 from jaxssm._inference.setup import Setup, set_up
@@ -76,7 +76,7 @@ def sample(
         raise ValueError("`y` has no observed value, so there is nothing to learn from.")
     method = setup.target.method
     if corrects := isinstance(method, Laplace) and method.is_random:
-        setup = with_method(setup, Laplace())
+        setup = setup.with_method(Laplace())
     noisy = setup.target.method.is_random
     sampler = sampler or (AdaptiveMetropolis() if noisy else NUTS())
     lengths = _lengths(sampler, draws, warmup, thin, chains * (setup.target.space.size + 8))

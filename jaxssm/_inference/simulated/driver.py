@@ -91,7 +91,7 @@ def recall(
 ) -> tuple[Setup, Record]:
     """The setup and the record of an earlier `run`, from the name of its strategy and the plain data."""
     used = next(each for each in _candidates(kind, optimizer) if type(each).__name__ == strategy)
-    return _with_method(setup, used._tuned(setup.target.method, info)), Record(used, kind, info, slope)
+    return setup.with_method(used._tuned(setup.target.method, info)), Record(used, kind, info, slope)
 
 
 def run(
@@ -115,7 +115,7 @@ def run(
 
     outcome, surface = best.outcome, None
     if outcome.method is not None:
-        setup = _with_method(setup, outcome.method)
+        setup = setup.with_method(outcome.method)
     code = outcome.code if np.isfinite(best.value) or outcome.code != Code.OK else Code.UNSETTLED
     if strategy._needs_verdict and code == Code.OK and len(outcome.x):
         surface = surface_at(setup.target, outcome.x, gradient=False, bar=bar)
@@ -133,14 +133,6 @@ def run(
         )
     solution = Solution(outcome.x, -best.value, np.int32(code), outcome.steps)
     return setup, solution, best.terms, tuple(notes), Record(strategy, kind, info, best.slope, surface)
-
-
-def _with_method(setup: Setup, method: Particle) -> Setup:
-    return setup._replace(
-        target=dataclasses.replace(setup.target, method=method),
-        keywords=setup.keywords | {"method": method},
-        members=tuple(_with_method(member, method) for member in setup.members),
-    )
 
 
 def _search(strategy: AbstractStrategy, job: Job) -> Outcome:
