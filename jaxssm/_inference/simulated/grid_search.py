@@ -16,6 +16,7 @@ from jaxssm._inference.space import Space, refuse_unknown
 from jaxssm._inference.target import Target, compiled
 from jaxssm._methods.particle.method import Particle
 from jaxssm._model.coefficients import check_count, check_size
+from jaxssm._numerics.modules import altered
 from jaxssm._numerics.status import Code
 
 _MOST_POINTS = 10**6
@@ -127,7 +128,7 @@ class GridSearch(AbstractStrategy):
             offsets = np.indices(tuple(cuts)).reshape(len(cuts), -1).T * width
             corners = (corners[:, None] + offsets).reshape(-1, len(cuts))
             if self.particles is not None:
-                target = dataclasses.replace(target, method=target.method.replace(n=self.particles[level]))
+                target = dataclasses.replace(target, method=altered(target.method, n=self.particles[level]))
             points = _unconstrained(space, corners + width / 2).astype(job.start.dtype)
             values, steps = _scores(target, points, job.bar), steps + len(points)
             ranked = np.argsort(-values, kind="stable")
