@@ -205,6 +205,13 @@ def test_new_data_of_one_shape_compile_nothing():
     assert len(traces) == 1
 
 
+def test_a_parameter_never_takes_the_column_of_another_field():
+    build = lambda p: local_level({"level": p["aic"], "noise": p["aic_lower"]})
+    fits = ssm.fit_many(build, YS[:2], {"aic": ssm.fixed(1.0), "aic_lower": ssm.fixed(2.0)})
+    row = fits.to_frame().iloc[0]
+    assert row[["aic", "aic_estimate", "aic_lower", "aic_lower_estimate"]].tolist() == [fits.aic[0], 1, 1, 2]
+
+
 def test_summary_and_picture(fits):
     median = f"{np.median(fits.params['noise_variance']):.4g}"
     assert median in str(fits.summary()) and median in fits.summary()._repr_html_()

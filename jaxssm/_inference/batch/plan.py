@@ -138,7 +138,7 @@ class Plan(Storable):
                 model = setup.model(target.space.starts())
                 for each in y:
                     target.method.check_data(model, target.data._replace(y=each))
-            if not isinstance(self.build, ReadyModel):
+            if not isinstance(self.build, ReadyModel) or not isinstance(target.build, ReadyModel):
                 yield Group(setup, ks, y, points)
                 return
             ys, observed = np.ascontiguousarray(ys, np.float64), as_observed(ys[0], steps, setup.labels)

@@ -136,10 +136,10 @@ class Fits(Criteria, Storable):
     @property
     def flags(self) -> dict[str, np.ndarray]:
         """By label, for each series why that entry has no standard error, as in `Fit.flags`; else empty."""
-        return {label: np.array(FLAG_NAMES)[codes] for label, codes in self._by_label("flag").items()}
+        flags = self._by_label(self._table.each("flag", self._plan.space))
+        return {label: np.array(FLAG_NAMES)[codes] for label, codes in flags.items()}
 
-    def _by_label(self, field: str) -> dict[str, np.ndarray]:
-        values = self._table.each(field, self._plan.space)
+    def _by_label(self, values: dict[str, Any]) -> dict[str, Any]:
         return {
             label: values[name][(slice(None), *index)] for label, name, index in self._plan.space.entries()
         }
@@ -154,27 +154,32 @@ class Fits(Criteria, Storable):
                 intervals[name] = parameter.interval(self.params[name], quantile * self.std_errors[name])
         return intervals
 
-    def to_frame(self) -> "pd.DataFrame":
-        """A row for each series: each estimate and its `_std_error`, the criteria, `converged` and `status`."""
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+        """A row for each series: the estimates with `_std_error`, `_lower` and `_upper`; criteria; the status."""
         import pandas as pd
 
         facts = {name: getattr(self, name) for name in _FACTS} | {"status": self.status.name}
-        columns, std_errors = {}, self._by_label("std_error")
-        for label, estimates in self._by_label("estimate").items():
-            taken = label in facts or label.removesuffix("_std_error") in std_errors.keys() - {label}
-            columns[label + "_estimate" * taken], columns[f"{label}_std_error"] = estimates, std_errors[label]
+        lower, upper = ({name: ends[k] for name, ends in self.intervals(level).items()} for k in (0, 1))
+        spreads = {"std_error": self.std_errors, "lower": lower, "upper": upper}
+        spreads = {suffix: self._by_label(values) for suffix, values in spreads.items()}
+        columns, estimates = {}, self._by_label(self.params)
+        taken = {*facts, *(f"{label}_{suffix}" for label in estimates for suffix in spreads)}
+        for label, values in estimates.items():
+            columns[f"{label}_estimate" if label in taken else label] = values
+            columns |= {f"{label}_{suffix}": spread[label] for suffix, spread in spreads.items()}
         return pd.DataFrame(columns | facts, pd.Index(self.names, name="series", tupleize_cols=False))
 
-    def summary(self) -> Summary:
-        """How many series have each status, and how the estimates of those that converged are spread."""
+    def summary(self, level: float = 0.95) -> Summary:
+        """The count of each status; and the quartiles and central `level` of the estimates that converged."""
+        normal_quantile(level)
         build, codes = self._plan.build, Counter(self.status.code.tolist()).most_common()
         facts = [("Method", type(self.method).__name__), ("Series", str(len(self)))]
         facts += [(f"Status {Code(code).name.lower()}", str(count)) for code, count in codes]
-        shares, flags, rows = (0.05, 0.25, 0.5, 0.75, 0.95), self.flags, []
-        for label, estimates in self._by_label("estimate").items() if self.converged.any() else ():
+        shares, flags, rows = sorted({(1 - level) / 2, 0.25, 0.5, 0.75, (1 + level) / 2}), self.flags, []
+        for label, estimates in self._by_label(self.params).items() if self.converged.any() else ():
             quantiles = (number(value, 4) for value in np.quantile(estimates[self.converged], shares))
             rows.append([label, *quantiles, str(np.sum(flags[label][self.converged] != ""))])
-        table = TextTable(["parameter", *(f"{share:.0%}" for share in shares), "flagged"], rows)
+        table = TextTable(["parameter", *(f"{100 * share:g}%" for share in shares), "flagged"], rows)
         notes = [f"{Code(code).name.lower()}: {MESSAGES[Code(code)]}" for code, _ in codes if code]
         return Summary(f"{name_of_build(build)}: separate fits", facts, [table], notes)
 
@@ -211,7 +216,7 @@ class Fits(Criteria, Storable):
         free = [entry.label for entry in free_entries(self._plan.space)]
         if not (free and self.converged.any()):
             raise ValueError("`plot` needs a free parameter, and a fit that converged.")
-        estimates = self._by_label("estimate")
+        estimates = self._by_label(self.params)
         return pictures.histograms({label: estimates[label][self.converged] for label in free}, axes)
 
     def residuals(self) -> np.ndarray:

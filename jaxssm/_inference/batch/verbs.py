@@ -144,7 +144,8 @@ def _joined(parts: list[_Part], batch: Batch) -> Any:
             (len(batch), *shape[1:]), -np.inf if name == "log_likelihood" else blank, leaves[0].dtype
         )
         for part, leaf in zip(parts, leaves, strict=True):
-            whole[part.places, *map(slice, leaf.shape[1:])] = leaf
+            corner: Any = (part.places, *map(slice, leaf.shape[1:]))
+            whole[corner] = leaf
         if timed:
             whole = whole[:, :, : present.shape[1]] if axis == 2 else whole[:, : present.shape[1]]
             np.moveaxis(whole, axis, 1)[~present] = blank
