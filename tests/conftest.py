@@ -1,6 +1,6 @@
 """What all tests share: float64, the real data sets, and quick compilation.
 
-Most tests spend far longer compiling than running, so by default XLA is told to optimise little. Modules
+Most tests spend far longer compiling than running, so by default XLA is told to optimise little. Tests
 marked `optimised` get the code that users get, and `pytest --optimised` gives it to all.
 """
 
@@ -21,6 +21,7 @@ QUICK = {
     **({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}),
 }
 MOST_MEMORY_MAPS = 25_000  # Linux allows a process 65,530, and each compiled function holds some
+WAS_OPTIMISED = pytest.StashKey[bool]()
 
 
 def pytest_addoption(parser):
@@ -30,7 +31,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "optimised: compile this module's code as for a user")
+    config.addinivalue_line("markers", "optimised: compile this test's code as for a user")
 
 
 @pytest.fixture(scope="session")
@@ -42,18 +43,25 @@ def shared_data():
     return folder
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _compilation(request):
-    """Modules share compiled code, unless it was compiled the other way or there is too much of it."""
-    optimised = request.config.getoption("--optimised") or request.node.get_closest_marker("optimised")
-    if optimised or _holds_too_much():
-        jax.clear_caches()
-        gc.collect()
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Tests share compiled code, but none that was compiled quickly reaches an optimised test."""
+    optimised = item.config.getoption("--optimised") or item.get_closest_marker("optimised") is not None
+    if optimised and not item.config.stash.get(WAS_OPTIMISED, True):
+        _forget_compiled_code()
+    item.config.stash[WAS_OPTIMISED] = optimised
     with pytest.MonkeyPatch.context() as patch:
         if not optimised:
             # XLA_FLAGS is read only once, and JAX has no public way to set these for a while.
             patch.setattr(compiler, "get_compile_options", _with_quick_options(compiler.get_compile_options))
-        yield
+        return (yield)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_to_compile():
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_text().count("\n") > MOST_MEMORY_MAPS:
+        _forget_compiled_code()
 
 
 def _with_quick_options(get_options):
@@ -63,6 +71,6 @@ def _with_quick_options(get_options):
     return get_quick_options
 
 
-def _holds_too_much():
-    maps = Path("/proc/self/maps")
-    return not maps.exists() or maps.read_text().count("\n") > MOST_MEMORY_MAPS
+def _forget_compiled_code():
+    jax.clear_caches()
+    gc.collect()

@@ -69,7 +69,8 @@ def test_a_users_density_that_is_not_log_concave():
     value, gradient = at(theta)
     # The series for the convex cell's share of the determinant stops before its term x⁴ / 8, with x < 0.2.
     np.testing.assert_allclose(value, dense.log_likelihood, atol=3e-4)
-    slopes = [(at(theta + h)[0] - at(theta - h)[0]) / 2e-4 for h in 1e-4 * np.eye(2)]
+    # A convex cell leaves the value half its digits, whose rounding would swamp a shorter step.
+    slopes = [(at(theta + h)[0] - at(theta - h)[0]) / 2e-3 for h in 1e-3 * np.eye(2)]
     np.testing.assert_allclose(gradient, slopes, atol=2e-3)
 
 
@@ -113,6 +114,7 @@ def test_traced_faults_become_a_status():
     assert statuses.step[1] == 10
 
 
+@pytest.mark.optimised  # a zero return leaves the mode half its digits, and unoptimised code rounds more often
 @pytest.mark.parametrize("scale", [1e-8, 1.0, 1e8])
 def test_returns_of_exactly_zero_on_any_scale(scale):
     y = scale * np.random.default_rng(0).normal(size=52)
