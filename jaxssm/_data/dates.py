@@ -88,11 +88,11 @@ def read_index(index: Any, what: str) -> Any:
 
 def _refuse_text_among_numbers(index: Any, what: str) -> None:
     """A footnote or a total under a column of years turns them all into text."""
-    rows = [row for row, cell in enumerate(index) if not is_missing(cell)]
-    odd = [row for row in rows if parse_number(str(index[row])) is None]
-    if 0 < len(odd) < len(rows) / 2:
+    texts = {row: str(cell) for row, cell in enumerate(index.to_list()) if not is_missing(cell)}
+    odd = [row for row, text in texts.items() if parse_number(text) is None]
+    if 0 < len(odd) < len(texts) / 2:
         raise ValueError(
-            f"{what}, row {odd[0]}, holds {index[odd[0]]!r}, but most of its labels are numbers. Mend or "
+            f"{what}, row {odd[0]}, holds {texts[odd[0]]!r}, but most of its labels are numbers. Mend or "
             "drop that row."
         )
 

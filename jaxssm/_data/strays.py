@@ -57,7 +57,7 @@ def _warn_of_total(table: Table) -> None:
     earlier, last = table.values[:-1], table.values[-1]
     total = np.nansum(earlier, axis=0, dtype=float)
     # Sparse counts and signed values can equal their sum by chance, but hardly while it dwarfs them all.
-    stands_out = abs(total) > 3 * np.nan_to_num(abs(earlier)).max(axis=0)
+    stands_out = abs(total) > 2 * np.nan_to_num(abs(earlier)).max(axis=0)
     if stands_out.any() and np.allclose(last[stands_out], total[stands_out], rtol=1e-6, atol=0):
         warn(f"The last row of `{table.name}` is the sum of the others. If it is a row of totals, drop it.")
 
