@@ -26,7 +26,6 @@ from .forward import Record, Tally
 from .linear import Table
 from .method import smooth_system, smoothed, smoothed_row
 from .sweep import LinearModel, row_at, with_row
-from .update import Outcome
 
 _MOST_SHRINKAGE = 1e3  # of a variance by the rows after the fold; the error grows as its square
 
@@ -37,13 +36,15 @@ def _suits(model: LinearModel) -> bool:
     return long and model.cells.y.dtype == jnp.float64 and jax.default_backend() == "cpu"
 
 
-def _keep(_: Belief, outcome: Outcome) -> Any:
+def _keep(_: Belief, outcome: Any) -> Any:
+    """The filtered belief and the `Outcome`, less what the backward pass does not read."""
     filtered = jax.tree.map(lambda x: x[-1], outcome.after._replace(peak=None))
     return filtered, outcome._replace(log_density=None, code=None, noise_variance=None, after=None)
 
 
 def _unfolded(unknowns: Unknowns, later: Hindsight, end: Hindsight, folds: Array) -> tuple[Hindsight, Array]:
     """The hindsight at the fold, or `end` if there was none, and whether it can be trusted."""
+    assert end.xi is not None
     factor, r, q = unknowns.factor, later.r[:, 0], len(unknowns.flat)
     identity, pulled = jnp.eye(q, dtype=r.dtype), matmul(later.n, factor)
     spread = identity - linalg.symmetrise(matmul(factor.T, pulled))

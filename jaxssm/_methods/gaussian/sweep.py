@@ -174,8 +174,8 @@ def _quick_rows(model: LinearModel, keep: Keep, start: _Pass, settles: bool) -> 
             return k + 1, mean, total, with_row(kept, keep(before, outcome), k)
 
         goes_on = lambda carry: (carry[0] < length) & is_full(carry[0])
-        carry = (state.k, state.belief.mean, state.total, state.kept)
-        k, mean, total, kept = lax.while_loop(goes_on, steady_step, carry)
+        settled = (state.k, state.belief.mean, state.total, state.kept)
+        k, mean, total, kept = lax.while_loop(goes_on, steady_step, settled)
         return _Pass(k, state.belief._replace(mean=mean), total, state.least, kept)
 
     return lax.while_loop(lambda state: state.k < length, until_a_gap, start)
