@@ -7,6 +7,7 @@ problems shares a compilation, and no problem's result depends on which others i
 import functools
 import threading
 from collections.abc import Callable
+from contextlib import nullcontext
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from jaxssm._inference.target import compiled
 
 _BYTES = 2**24  # of the rows in one call, for each device
 _IN_TURN, _IN_STEP = 1024, 4096  # the most lanes on a CPU, and on each accelerator
+_LOOKUP = threading.Lock()
 
 
 class Layout(NamedTuple):
@@ -72,16 +74,15 @@ class Lanes:
 
         `task` must be one and the same object on every call.
         """
-        call, parts = compiled(over_lanes, (task, self._mesh, self._shared)), []
+        call: Any = compiled(over_lanes, (task, self._mesh, self._shared))
+        with _LOOKUP:
+            gate, parts = _gate(call.func, self._shapes), []
         wanted = np.zeros(len(self._firsts) * self._width, bool)
         wanted[: self.count] = True if active is None else active
         for first, rows in zip(self._firsts, self._rows, strict=True):
-            arguments = wanted[first : first + self._width], rows, *self._filled(columns, first)
-            if not (gate := _gate(call.func, self._shapes)).passed and self._mesh is None:  # type: ignore[attr-defined]
-                with gate.lock:  # one thread compiles, on idle lanes, and the others wait for it
-                    call(np.zeros(self._width, bool), *arguments[1:])
-                    gate.passed = True
-            parts.append(call(*arguments))
+            with nullcontext() if gate.passed else gate.lock:  # one thread compiles, and the others wait
+                parts.append(call(wanted[first : first + self._width], rows, *self._filled(columns, first)))
+            gate.passed = True
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[: self.count], *jax.device_get(parts))
 
 

@@ -1,6 +1,7 @@
 """The log density of the parameters, as a pytree, and its compilation."""
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +19,8 @@ from jaxssm._numerics.status import Status
 from jaxssm._objects import Storable
 
 Build = Callable[[dict[str, Any]], Model]
+
+_LOOKUP = threading.Lock()
 
 
 class Terms(NamedTuple):
@@ -65,7 +68,9 @@ def compiled(function: Callable[..., Any], tree: Any) -> Callable[..., Any]:
     flattens the tree once and not at every call, takes unhashable leaves, and forgets old compilations.
     """
     arrays, skeleton = taken_apart(tree)
-    return functools.partial(_jitted(function, skeleton), jax.device_put(arrays))
+    with _LOOKUP:  # threads that missed the cache together would each compile a function of their own
+        jitted = _jitted(function, skeleton)
+    return functools.partial(jitted, jax.device_put(arrays))
 
 
 @functools.lru_cache(maxsize=128)
