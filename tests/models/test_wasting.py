@@ -30,7 +30,7 @@ def test_herds_take_their_starts_from_a_panel_and_their_rates_from_named_inputs(
     assert density(density.start) == pytest.approx(
         -0.5 * np.sum(np.log(2 * np.pi * expected) + (deaths - expected) ** 2 / expected)
     )
-    assert density._target.build.columns == (1, 0)
+    assert density._target.build._columns == (1, 0)
 
 
 def test_mistakes_are_named():
