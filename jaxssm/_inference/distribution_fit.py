@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxssm._inference.declare import as_numbers
 from jaxssm._inference.result import Fit
+from jaxssm._inference.uncertainty import normal_quantile
 from jaxssm._objects import Storable, brief, call_text
 from jaxssm._precision import in_float64
 from jaxssm._results import Forecast
@@ -63,6 +64,12 @@ class DensityForecast(Storable):
         with in_float64():
             return self._table(np.array([[solve(nodes, s) for s in shares] for nodes in self._nodes]), shares)
 
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+        """A row for each step: the `median`, and the `lower` and `upper` ends of the central interval."""
+        normal_quantile(level)
+        table = self.quantile([0.5, (1 - level) / 2, (1 + level) / 2])
+        return table.set_axis(["median", "lower", "upper"], axis=1)
+
 
 _mean_density = jax.jit(lambda values, nodes: jax.numpy.exp(SkewT().log_prob(values[:, None], nodes)).mean(1))
 _mean_cdf = jax.jit(lambda values, nodes: SkewT().cdf(values[:, None], nodes).mean(1))
@@ -88,6 +95,10 @@ class DistributionFit(Storable):
     @property
     def std_errors(self) -> dict[str, Any]:
         return self.dynamics.std_errors
+
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+        """The table of the parameters, as in `Fit`."""
+        return self.dynamics.to_frame(level)
 
     def forecast(self, steps: int) -> DensityForecast:
         """The next periods' laws: `.density(values)`, `.cdf(values)`, `.quantile(shares)` and `.features`."""

@@ -89,6 +89,24 @@ def _residuals(observation: Any, y: Array, x: Array, t: Array, u: Any, jitter: A
     return jnp.where(jnp.isnan(y), jnp.nan, residuals)
 
 
+def _check_missing_row(model: Model, data: Data, row: int) -> None:
+    """Without moments a missing cell reaches the dynamics as NaN, which they must then deal with."""
+    dynamics, m = model.dynamics, state_size(model, data.steps)
+    assert isinstance(dynamics, FeedbackDynamics)
+    t, u = jax.tree.map(lambda column: np.asarray(column)[row + 1], (data.steps.times, data.steps.inputs))
+    x, y = np.ones(m, t.dtype), np.asarray(data.y)[row]
+    if jax.eval_shape(lambda *at: conditional_moments(model.observation, *at), x, t, u) is not None:
+        return
+    moves = jax.jit(jax.vmap(dynamics._after, (None, 0, None, None)))(
+        x, np.stack([y, np.nan_to_num(y, nan=1)]), t, u
+    )
+    if not is_traced(moves) and np.isnan(moves[0]).any() and not np.isnan(moves[1]).any():
+        raise ValueError(
+            f"y is missing in row {row}, and this observation has no mean to stand in for it, so FeedbackDynamics's "
+            "fn gets the NaN and returns NaN. Use a family with `moments`, or let fn test `jnp.isnan(y)`."
+        )
+
+
 def _no_spread(states: Array) -> Array:
     return jnp.zeros((*states.shape, states.shape[1]), states.dtype)
 
@@ -119,6 +137,8 @@ class Feedback(AbstractMethod):
     def check_data(self, model: Model, data: Data) -> None:
         if isinstance(model.observation, FamilyObservation):
             model.observation._check_data(data.y, data.steps)
+        if not is_traced((model, data)) and (missing := np.isnan(data.y[:-1]).any(1)).any():
+            _check_missing_row(model, data, int(missing.argmax()))
 
     def log_likelihood(self, model: Model, data: Data) -> tuple[Array, Status]:
         end = _run(model, data, None)[2]

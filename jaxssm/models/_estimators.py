@@ -1,6 +1,6 @@
 """The older estimators of a Poisson regression with a latent AR(1). `jaxssm.estimators` exports them."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -17,6 +17,9 @@ from jaxssm.families import Poisson
 from jaxssm.models import _regression
 from jaxssm.models._latent import LatentAR
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _MOST_STEPS, _LARGEST_CORRELATION = 200, 0.99
 
 
@@ -30,6 +33,17 @@ class Estimates(Described):
     std_errors: dict[str, Any]
     converged: bool | None
     log_likelihood: float | None = None
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each entry of each parameter: its `estimate`, and its `std_error` or NaN."""
+        import pandas as pd
+
+        rows = {}
+        for name, value in self.params.items():
+            errors = np.broadcast_to(self.std_errors.get(name, np.nan), np.shape(value))
+            for index, estimate in np.ndenumerate(value):
+                rows[name + (str(list(index)) if index else "")] = estimate, errors[index]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "std_error"])
 
 
 def _read(y: Any, inputs: Any) -> tuple[Observed, np.ndarray, _regression.Glm]:

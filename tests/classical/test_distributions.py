@@ -1,5 +1,7 @@
 """The skew-t family against SciPy's t law and quadrature, and the fits built on it."""
 
+import pickle
+
 import jax
 import numpy as np
 import pandas as pd
@@ -81,7 +83,9 @@ def test_two_step_estimates_are_each_samples_maximum(samples):
     mixture = np.exp(log_density(np.array([[-3.0], [2.0]]), SIGNAL + 0.1 * rng.normal(size=(20_000, 4))))
     error = mixture.std(1) / np.sqrt(20_000)
     assert (np.abs(forecast.density([-3, 2]).iloc[1] - mixture.mean(1)) < 4 * error).all()
-    quantiles = forecast.quantile([0.05, 0.9])
+    quantiles, (fit, forecast) = forecast.quantile([0.05, 0.9]), pickle.loads(pickle.dumps((fit, forecast)))
+    np.testing.assert_allclose(forecast.to_frame(0.9)["lower"], quantiles[0.05])
+    assert fit.to_frame().equals(fit.dynamics.to_frame()) and repr(forecast) == "DensityForecast(2 steps)"
     assert str(quantiles.index[0]) == "2001-01"
     assert forecast.cdf(quantiles.iloc[0]).iloc[0].tolist() == pytest.approx([0.05, 0.9])
 

@@ -77,3 +77,13 @@ def test_two_derivatives_in_float32(method, form):
         runs = jax.jit(jax.vmap(run, (None, 0)))(np.float32(1), KEYS)
     assert runs.dtype == np.float32
     oracle.assert_agrees(runs, oracle.derivatives(form, method), max(rounding(form, method), 1e-4))
+
+
+def test_the_gradient_of_smoothing_an_sde_with_a_lag():
+    """Its backward passes cross unequal numbers of pieces."""
+    sde = lambda scale: ssm.SDE(lambda x, t, u: 0 * x, scale, dt=0.5, solver="euler")
+    options = {"times": [0, 0.5, 2, 3, 3.5], "lag": 2}
+    model = lambda dynamics: ssm.Model(ssm.Normal(0.0, 1.0), dynamics, ssm.LinearObservation(1.0, 0.5))
+    total = lambda dynamics: ssm.smooth(model(dynamics), Y, **options).mean.sum()
+    high, low = (total(ssm.LinearSDE(0.0, 1 + step)) for step in (1e-5, -1e-5))
+    np.testing.assert_allclose(jax.grad(lambda scale: total(sde(scale)))(1.0), (high - low) / 2e-5, rtol=1e-6)

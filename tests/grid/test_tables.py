@@ -73,7 +73,7 @@ def test_a_refused_smoother_names_only_methods_that_have_it(call):
     for method, form in itertools.product(DEFAULTS, FORMS):
         if tables.serves(method, form) and not tables.offers(method, call, form):
             with pytest.raises(ValueError, match=r"needs a Gaussian filter|needs one move") as error:
-                SPECIAL[call](MODELS[form], Y, method=method, key=KEY)
+                SPECIAL[call](MODELS[form], Y[:2], method=method, key=KEY)
             able = [
                 each for each in DEFAULTS if tables.serves(each, form) and tables.offers(each, call, form)
             ]
@@ -88,6 +88,14 @@ def test_the_special_smoothers_trace_where_offered(name):
         assert tables.offers(method, call, form)
         result = jax.eval_shape(lambda y, verb=verb: verb(MODELS[form], y, method=method), Y)
         assert getattr(result, "states", result).mean.shape == (len(Y) - ("point" in call), 2)
+
+
+def test_feedback_says_that_a_bare_density_cannot_fill_a_missing_cell():
+    model = MODELS["Normal(mean, 0)", "FeedbackDynamics", "DensityObservation"]
+    with pytest.raises(ValueError, match="missing in row 2"):
+        ssm.log_likelihood(model, Y)
+    careful = ssm.FeedbackDynamics(lambda x, y, t, u: x + jax.numpy.nan_to_num(y))
+    assert np.isfinite(ssm.log_likelihood(ssm.Model(model.initial, careful, model.observation), Y))
 
 
 def covering(candidates):

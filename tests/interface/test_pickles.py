@@ -66,6 +66,12 @@ def test_what_a_fit_leads_to_pickles(problem, fit):
     assert str(pickle.loads(pickle.dumps(fit.summary()))) == str(reloaded(fit).summary())
 
 
+def test_the_older_estimators_pickle():
+    counts = np.array([1, 0, 4, 3])
+    frame = reloaded(ssm.estimators.glm(counts, np.ones(4))).to_frame()
+    np.testing.assert_allclose(frame.loc["coefficients[0]"], [np.log(2), 8**-0.5], rtol=1e-6)
+
+
 def test_an_objective_can_first_be_called_under_jit(problem):
     objective = ssm.objective(*problem)
     again = reloaded(objective)
