@@ -36,7 +36,7 @@ class AbstractMethod(Described):
     >>> class AtTheMean(ssm.AbstractMethod):  # as if the state stayed at its initial mean
     ...     def log_likelihood(self, model, data):
     ...         density = lambda y, t, u: model.observation.log_prob(y, jnp.atleast_1d(model.initial.mean), t, u)
-    ...         return jax.vmap(density)(data.y, data.steps.times, data.steps.inputs).sum(), ssm.Status(0, -1)
+    ...         return jax.vmap(density)(data.y, data.steps.times, data.steps.inputs).sum(), ssm.Status()
     """
 
     def obstacle(self, model: Model) -> str | None:
