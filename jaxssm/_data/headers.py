@@ -9,9 +9,13 @@ _NAMELESS = re.compile(r"\s*|Unnamed: [\d.]+")
 _SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*")
 
 
+def is_nameless(label: Any) -> bool:
+    return isinstance(label, str) and bool(_NAMELESS.fullmatch(label))
+
+
 def is_filler(label: Any, numbers: np.ndarray, name: str, *, first: bool) -> bool:
     """Whether a nameless column holds no data: nothing at all, or the row numbers that were saved with it."""
-    if not isinstance(label, str) or not _NAMELESS.fullmatch(label):
+    if not is_nameless(label):
         return False
     rows = np.flatnonzero(numbers == numbers)
     if len(rows) == 0:

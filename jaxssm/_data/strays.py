@@ -1,13 +1,16 @@
 """Numbers that come from a file along with the observations, but are none: times, totals, a lost header."""
 
+import datetime
+import numbers
 import re
 from typing import Any
 
 import numpy as np
 
-from jaxssm._data.cells import parse_number
+from jaxssm._data.cells import parse_number, to_floats
 from jaxssm._data.dates import is_dated, warn
-from jaxssm._data.tables import Table, is_default_index
+from jaxssm._data.headers import is_filler, is_nameless
+from jaxssm._data.tables import Table, is_default_index, is_pandas, read_table
 
 _TIME_NAME = re.compile(r"t|time|timestamp|date|datetime|day|week|month|quarter|year|yr|period|index")
 _TOTAL = re.compile(r"(grand |sub-?)?totals?|sum|mean|average", re.IGNORECASE)
@@ -29,6 +32,32 @@ def check_strays(table: Table) -> None:
         raise ValueError(f"The last row of `{table.name}` is labelled {label!r}. Drop it: it is not a step.")
 
 
+def series_columns(frame: Any, name: str) -> list[int]:
+    """Of a frame with a column for each series, those that are one. Times among them are refused."""
+    if is_pandas(frame, "DataFrame"):
+        column_at, firsts = lambda k: frame.iloc[:, k], frame.iloc[:1].to_numpy(object).ravel()
+    else:
+        column_at, firsts = frame.to_series, frame.row(0) if len(frame) else ()
+    kept = list(range(len(frame.columns)))
+    for k, (label, first) in enumerate(zip(frame.columns, firsts, strict=False)):
+        text = label.strip().lower() if isinstance(label, str) else None
+        named, nameless = text and _TIME_NAME.fullmatch(text), is_nameless(label)
+        dated = isinstance(first, datetime.date) or is_pandas(first, "Period")
+        if not (named or nameless or dated or (isinstance(first, numbers.Real) and 1600 <= first <= 2100)):
+            continue
+        try:
+            values = to_floats(read_table(column_at(k), name).values)
+        except (TypeError, ValueError):
+            if named or dated or (nameless and k == 0):
+                raise ValueError(_times_among_series(name, label)) from None
+            continue  # that series alone is refused, later
+        if is_filler(label, values, name, first=k == 0):
+            kept.remove(k)
+        else:
+            _refuse_times(Table(name, values[:, None], None, (label,)))
+    return kept
+
+
 def refuse_data_as_name(name: Any, what: str) -> None:
     """Times named like one of themselves come from a file without a header, and have lost their first row."""
     if isinstance(name, str) and (_DATE.fullmatch(name.strip()) or parse_number(name)):
@@ -46,11 +75,15 @@ def _refuse_times(table: Table) -> None:
         moves = np.diff(column[~np.isnan(column)])
         in_order = len(moves) > 1 and moves.any() and (moves.min() >= 0 or moves.max() <= 0)
         if in_order and (named or (column[0] % 1 == 0 and (abs(moves) == 1).all())):
-            raise ValueError(
-                f"`{table.name}`, column {label!r}, looks like the times, but would be read as an observed "
-                f"series. Move it with `set_index({label!r})` or to `times=`, or pick the observed columns. "
-                "If it is observed, pass `.to_numpy()`."
-            )
+            raise ValueError(_times_among_series(table.name, label))
+
+
+def _times_among_series(name: str, label: Any) -> str:
+    return (
+        f"`{name}`, column {label!r}, looks like the times, but would be read as an observed series. Move it "
+        f"with `set_index({label!r})` or to `times=`, or pick the observed columns. If it is observed, pass "
+        "an array."
+    )
 
 
 def _warn_of_total(table: Table) -> None:

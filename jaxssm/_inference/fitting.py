@@ -17,6 +17,7 @@ from jaxssm._inference.setup import Setup, set_up
 from jaxssm._inference.simulated import driver
 from jaxssm._inference.target import Build, Target, compiled, loss
 from jaxssm._model.coefficients import check_count
+from jaxssm._numerics.memory import check_memory
 from jaxssm._numerics.status import Code
 
 _FEW_STARTS = 4  # up to here, compiling the batch loop would take longer than the searches
@@ -143,6 +144,7 @@ def starting_points(setup: Setup, starts: Any) -> np.ndarray:
         if isinstance(starts, bool) or not hasattr(starts, "__index__"):
             raise TypeError(f"`starts` must be a whole number or a list of dicts; got {starts!r}.")
         shape = (check_count(starts, "`starts`", 1) - 1, len(first))
+        check_memory(shape[0] * (32 * len(first) + 500), f"{starts:,} starts", "Try fewer.", host=True)
         spread = np.where(space.logarithmic(), 2.0, np.where(first == 0, 1.0, np.abs(first)))
         points = [first, *(first + spread * np.random.default_rng(0).normal(size=shape))]
     distinct = {point.tobytes(): point for point in points}

@@ -12,6 +12,7 @@ from jaxssm._inference.progress import Progress
 from jaxssm._inference.simulated.profile import noisy_ends
 from jaxssm._inference.uncertainty import normal_quantile
 from jaxssm._model.coefficients import check_count
+from jaxssm._numerics.memory import check_memory
 from jaxssm._verbs.problem import read_key
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ def _check(fit: Any, what: str) -> None:
 def by_bootstrap(fit: Any, n: int, key: Any, progress: bool, warning: type[Warning]) -> Bootstrap:
     _check(fit, "bootstrap")
     n, key = check_count(n, "`n`", 2), read_key(key, "`bootstrap`")
+    check_memory(2 * n * fit._setup.target.data.y.nbytes, f"A bootstrap of {n:,} data sets", "Lower `n`.")
     with fit._setup.precision(), Progress("Bootstrap", "fits", n, progress) as bar:
         result = bootstrap(fit._setup, fit._optimum.x, fit._record, n, key, bar)
     lost = int(np.sum(~result.converged))

@@ -1,5 +1,6 @@
 """What a batch takes, and what it returns."""
 
+import io
 import pickle
 import warnings
 
@@ -131,6 +132,26 @@ def test_a_frame_keeps_its_names_and_dates():
     np.testing.assert_allclose(ahead, solo.forecast(2).to_frame(), rtol=1e-5)
     with pytest.raises(KeyError, match="west"):
         fits["west"]
+
+
+def test_what_a_file_leaves_in_a_frame_is_no_series(fits):
+    frame = pd.DataFrame(YS[:2].T, columns=["a", "b"])
+    saved = pd.read_csv(io.StringIO(frame.assign(note="n/a?").to_csv()))
+    read = ssm.fit_many(LEVEL, saved.assign(**{"Unnamed: 4": np.nan}))
+    assert read.names == ["a", "b", "note"] and read.status.name[2] == "bad_data"
+    np.testing.assert_allclose(read.log_likelihood[:2], fits.log_likelihood[:2], rtol=1e-10)
+    dates = MONTHS.to_timestamp()
+    for label, times in {"x": 1960 + np.arange(60), "Date": MONTHS.astype(str), "when": dates}.items():
+        for form in (pd.DataFrame, pl.from_pandas):
+            with pytest.raises(ValueError, match=f"column '{label}', looks like the times"):
+                ssm.fit_many(LEVEL, form(frame.assign(**{label: times})))
+
+
+def test_refits_past_memory_are_refused(fits):
+    with pytest.raises(ValueError, match="GB of memory"):
+        fits[0].bootstrap(10**12, key=jax.random.key(0))
+    with pytest.raises(ValueError, match="GB of memory"):
+        ssm.fit_many(LEVEL, YS, starts=10**12)
 
 
 def test_unequal_lengths():

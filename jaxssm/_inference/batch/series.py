@@ -1,4 +1,4 @@
-"""The series of a batch, and which arguments are each one's own. Nothing here reads a value."""
+"""The series of a batch, and which arguments are each one's own."""
 
 import copy
 import dataclasses
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxssm._data.strays import series_columns
 from jaxssm._data.tables import is_pandas, is_polars, is_traced
 
 
@@ -138,11 +139,12 @@ def as_array_if_plain(value: Any) -> Any:
 def _read_ys(ys: Any) -> tuple[Any, Sequence[Any]]:
     forms = "an array (B, T) or (B, T, p), a list or dict of series, or a data frame with a column for each"
     if is_polars(ys) and hasattr(ys, "get_columns"):
-        ys = {column.name: column for column in ys.get_columns()}
+        ys = {ys.columns[k]: ys.to_series(k) for k in series_columns(ys, "ys")}
     names: Any = None
     copied = lambda y: _on_host(as_array_if_plain(y))
     if is_pandas(ys, "DataFrame"):
-        ys, names = ys.copy(), list(ys.columns)
+        ys = ys.iloc[:, series_columns(ys, "ys")].copy()
+        names = list(ys.columns)
     elif isinstance(ys, Mapping):
         ys, names = list(map(copied, ys.values())), list(ys)
     elif isinstance(ys, list | tuple):
