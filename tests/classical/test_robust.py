@@ -60,7 +60,7 @@ def test_fit_is_kalmans_for_a_distant_threshold_and_resists_an_outlier():
 
 
 def test_mistakes_are_named():
-    with pytest.raises(ValueError, match="above must be a positive"):
+    with pytest.raises(ValueError, match="`above` must be a positive"):
         ssm.RobustKalman(above=0)
     with pytest.raises(ValueError, match="observes without any"):
         ssm.fit(ssm.models.SARIMAX((1, 0, 0)), [1.0, 2.0, 4.0], method=ssm.RobustKalman())
