@@ -88,6 +88,20 @@ def test_bad_series_get_a_status_and_harm_no_other(fits):
     np.testing.assert_array_equal(forecast.mean[6:], fits.forecast(2).mean)
 
 
+def test_a_long_run_of_bad_series_does_not_hide_the_good():
+    assert ssm.fit_many(LEVEL, [[np.inf, 1.0]] * 300 + [YS[0]]).status.name[-2:] == ["bad_data", "ok"]
+
+
+def test_columns_are_never_mislabelled():
+    build = lambda p: ssm.Model(
+        ssm.Diffuse(0.0), ssm.LinearDynamics(1.0, 1.0), ssm.LinearObservation([[1], [2]], p["r"])
+    )
+    frames = [pd.DataFrame(YS[:2].T, columns=list(names)) for names in ("ab", "ba", "cd")]
+    fits = ssm.fit_many(build, frames, {"r": ssm.fixed(1.0)})
+    assert fits.status.name == ["ok", "bad_data", "ok"] and "in the order" in fits.messages[1]
+    assert fits.forecast(1).to_frame().columns[::4].tolist() == ["y0", "y1"]
+
+
 def test_a_series_of_another_width_is_refused_even_if_it_comes_first():
     mixed = ssm.fit_many(local_level, [YS[:2].T, *YS[:2]], PARAMS)
     assert mixed.status.name == ["bad_data", "ok", "ok"] and "shape" in mixed.messages[0]

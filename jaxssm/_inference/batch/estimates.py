@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxssm._inference import hybrid
-from jaxssm._inference.batch.plan import Group, Plan
+from jaxssm._inference.batch.plan import Group, Plan, is_steered
 from jaxssm._inference.batch.series import Batch
 from jaxssm._inference.batch.stacks import Stack, own_target, stacked
 from jaxssm._inference.batch.table import Table
@@ -18,7 +18,6 @@ from jaxssm._inference.refit import Searches
 from jaxssm._inference.result import verdict
 from jaxssm._inference.schedule import Background
 from jaxssm._inference.setup import Setup, precision
-from jaxssm._inference.simulated import driver
 from jaxssm._inference.target import Target
 from jaxssm._inference.uncertainty import (
     Uncertainty,
@@ -32,14 +31,6 @@ from jaxssm._inference.uncertainty import (
 from jaxssm._numerics.status import Code
 
 
-def is_compiled(setup: Setup, optimizer: Any) -> bool:
-    """Whether the whole search is one compiled loop. The others are steered from the host."""
-    method = setup.target.method
-    return optimizer is None and not (
-        driver.applies(method, None) or hybrid.is_hybrid(method) or setup.members
-    )
-
-
 def fit_chunk(plan: Plan, devices: Any, most: int, batch: Batch) -> Table:
     """Without `devices`, it takes the accelerators of the machine on which it runs."""
     table = Table.blank(batch.places, plan.space, plan.dtype)
@@ -50,10 +41,10 @@ def fit_chunk(plan: Plan, devices: Any, most: int, batch: Batch) -> Table:
             table.details[int(batch.places[k])] = {"message": refusal.message}
         for group in groups:
             _declare(table, group)
-            if not is_compiled(group.setup, plan.options.optimizer):
+            if is_steered(group.setup, plan.options.optimizer):
                 for k in group.ks:
                     _fit_one(plan, plan.set_up(batch, k), table, k)
-        groups = [group for group in groups if is_compiled(group.setup, plan.options.optimizer)]
+        groups = [group for group in groups if not is_steered(group.setup, plan.options.optimizer)]
         # Padding would change which random numbers a step gets.
         padding = not any(group.setup.target.method.is_random for group in groups)
         for stack in stacked(plan, batch.places, groups, padding):
@@ -80,13 +71,9 @@ def _fit_stack(plan: Plan, stack: Stack, layout: Layout, table: Table) -> None:
     x, code, steps = (field[np.arange(len(ks)), best] for field in (xs, codes, steps))
 
     value, slope, terms = searches.evaluate(x)
-    status, diffuse = (
-        verdict(code, terms.status),
-        setup.diffuse_states(setup.model(setup.target.space.starts())),
-    )
-    table.put(
-        ks, x=x, log_likelihood=terms.log_likelihood, log_prior=terms.log_prior, converged=code == Code.OK
-    )
+    status, converged = verdict(code, terms.status), code == Code.OK
+    diffuse = setup.diffuse_states(setup.model(setup.target.space.starts()))
+    table.put(ks, x=x, log_likelihood=terms.log_likelihood, log_prior=terms.log_prior, converged=converged)
     table.put(ks, code=status.code, step=status.step, steps=steps, starts=counts, tied=tied)
     table.put(ks, n_params=space.size + diffuse * ~status.failed)
     table.put_each(ks, "estimate", space, terms.params)

@@ -94,12 +94,21 @@ def fit_batch(
             checkpoint.store(table)
         whole.take_in(table)
 
-    scheduling = Layout.of(len(batch), devices, size).scheduling
+    if plan.steered:
+        scheduling = Layout().scheduling
+    elif client is None:
+        scheduling = _scheduling(len(batch), devices, size)
+    else:  # the workers may have accelerators that this machine lacks
+        scheduling = client.submit(_scheduling, len(batch), None, size, pure=False).result()
     scheduling |= {} if size is None else {"largest": size, "fixed": True}
     task = functools.partial(fit_chunk, plan, devices, scheduling["largest"])
     order = np.argsort(batch.lengths(), kind="stable")  # so that a chunk has few shapes
     in_chunks(task, order[~done[order]], receive, bar, take=batch.take, client=client, **scheduling)
     return Fits(plan, batch, whole)
+
+
+def _scheduling(count: int, devices: Any, size: int | None) -> dict[str, Any]:
+    return Layout.of(count, devices, size).scheduling
 
 
 def _check_workers(devices: Any, client: Any) -> None:

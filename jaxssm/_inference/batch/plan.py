@@ -11,10 +11,12 @@ import numpy as np
 
 from jaxssm._data import read_series
 from jaxssm._data.tables import read_table
+from jaxssm._inference import hybrid
 from jaxssm._inference.batch.series import Batch
 from jaxssm._inference.fitting import Options, starting_points
 from jaxssm._inference.ready import ReadyModel
 from jaxssm._inference.setup import Setup, as_observed, check_build, declare, precision, set_up
+from jaxssm._inference.simulated import driver
 from jaxssm._inference.space import Space
 from jaxssm._inference.target import Target, compiled
 from jaxssm._methods.base import AbstractMethod
@@ -23,7 +25,7 @@ from jaxssm._objects import Storable
 from jaxssm._verbs.problem import read_key
 
 _REFUSALS = (TypeError, ValueError)
-_PATIENCE = 50  # series with one and the same error, after which the call is at fault and not they
+_PATIENCE = 50  # series with one error; then the call is likely at fault, and only a sample more is tried
 _WORTH_A_COMPILATION = 1_000_000  # rows of padding
 
 
@@ -51,6 +53,8 @@ class Plan(Storable):
     space: Space  # of the first series that can be fitted
     first: int
     sizes: tuple[int, ...]  # the lengths to which series are padded, unless all have the same steps
+    columns: tuple = ((), ())  # of the first series and of its inputs
+    steered: bool = False  # whether searches are steered from the host, and not one compiled loop
     with_errors: bool = True
     _traced: set = dataclasses.field(default_factory=set)  # the shapes of a row that the model has taken
 
@@ -63,20 +67,28 @@ class Plan(Storable):
             plan = Plan(build, method, key, options, np.dtype(dtype), Space((), ()), 0, ())
             first, setup = plan._first_setup(batch)
         sizes = () if batch.is_rectangular() else _few_sizes(batch.lengths())
-        return dataclasses.replace(plan, space=setup.target.space, first=first, sizes=sizes)
+        space, steered = setup.target.space, is_steered(setup, options.optimizer)
+        if len({batch.columns(k) for k in range(len(batch) * batch.may_differ_in_shape())}) > 1:
+            space = dataclasses.replace(space, entry_names=())  # one series' names would mislabel the others
+        columns = batch.columns(first)
+        return dataclasses.replace(
+            plan, space=space, first=first, sizes=sizes, steered=steered, columns=columns
+        )
 
     def _first_setup(self, batch: Batch) -> tuple[int, Setup]:
-        errors, counts = [], Counter[str]()
-        for k in range(len(batch)):
+        errors: dict[str, tuple[int, Exception]] = {}
+        counts, k = Counter[str](), 0
+        while k < len(batch):
             try:
                 return k, self.checked(batch, k)[0]
             except _REFUSALS as error:
-                errors.append(error)
+                errors.setdefault(str(error), (k, error))
                 counts[str(error)] += not _is_blank(batch.series(k))
-                if counts[str(error)] >= _PATIENCE:
-                    break
-        common = counts.most_common(1)[0][0]
-        k, cause = next((k, error) for k, error in enumerate(errors) if str(error) == common)
+                stride = (
+                    min(len(batch) // _PATIENCE, len(batch) - k - 1) if counts[str(error)] >= _PATIENCE else 1
+                )
+            k += max(stride, 1)
+        k, cause = errors[counts.most_common(1)[0][0]]
         cause.add_note(f"In series {batch.names[k]!r}. No series that was tried could be fitted.")
         raise cause
 
@@ -116,6 +128,11 @@ class Plan(Storable):
         return groups, refused
 
     def _single(self, batch: Batch, k: int) -> Group:
+        for own, common in zip(batch.columns(k), self.columns, strict=True):
+            if own != common and set(own) == set(common):
+                raise ValueError(
+                    f"The columns {list(own)} must be in the order of the others, {list(common)}."
+                )
         return self._alone(k, *self.checked(batch, k))
 
     def _alone(self, k: int, setup: Setup, points: np.ndarray) -> Group:
@@ -152,6 +169,16 @@ class Plan(Storable):
                 build, space = declare(self.build, observed._replace(y=values), params)
                 own = setup._replace(target=Target(build, space, target.method, target.data._replace(y=cast)))
                 yield self._alone(k, own, starting_points(own, self.options.starts))
+
+
+def is_steered(setup: Setup, optimizer: Any) -> bool:
+    method = setup.target.method
+    return (
+        optimizer is not None
+        or driver.applies(method, None)
+        or hybrid.is_hybrid(method)
+        or bool(setup.members)
+    )
 
 
 def outline(space: Space) -> list[str]:

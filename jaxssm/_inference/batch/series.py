@@ -54,6 +54,11 @@ class Batch:
     def timing(self, k: int) -> dict[str, Any]:
         return {name: self.argument(name, k) for name in ("times", "inputs", "t0")}
 
+    def columns(self, k: int) -> tuple[tuple, ...]:
+        """The names in a series, and in its inputs, where those are data frames."""
+        given = self.ys[k] if isinstance(self.ys, list) else None, self.argument("inputs", k)
+        return tuple(tuple(getattr(each, "columns", ())) for each in given)
+
     def take(self, ks: np.ndarray) -> "Batch":
         pick = lambda entries: entries[ks] if isinstance(entries, np.ndarray) else [entries[k] for k in ks]
         ys = self.ys.iloc[:, ks] if is_pandas(self.ys, "DataFrame") else pick(self.ys)

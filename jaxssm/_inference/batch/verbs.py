@@ -37,7 +37,7 @@ class _Part(NamedTuple):
     places: np.ndarray
     result: Any
     labels: list[Labels]
-    state_names: tuple | None
+    state_names: set[tuple | None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,6 +92,7 @@ def _run_chunk(
             ahead = [_future(batch, *pair, steps) for pair in zip(groups, models, strict=True)]
             futures = [future.data._replace(key=None) for future in ahead]
             labels = {id(group): future.labels for group, future in zip(groups, ahead, strict=True)}
+        state_names = {model.state_names for model in models}
         parts, method = [], groups[0].setup.target.method
         m, p = state_size(models[0], groups[0].setup.target.data.steps), groups[0].y.shape[2]
         for stack in stacked(plan, batch.places, groups, _minds_padding(method), futures):
@@ -103,7 +104,7 @@ def _run_chunk(
             )
             returned = rows * (m + p) * (m + p + drawn * _DRAWS) * plan.dtype.itemsize
             result = Lanes(stack.shared, stack.rows, layout, returned).run(_Verb(verb), params)
-            parts.append(_Part(places, altered(result, method=name_of(method)), own, models[0].state_names))
+            parts.append(_Part(places, altered(result, method=name_of(method)), own, state_names))
     return parts
 
 
@@ -130,8 +131,11 @@ def _joined(parts: list[_Part], batch: Batch) -> Any:
     for part in parts:
         for place, own in zip(part.places, part.labels, strict=True):
             each[place] = own
-    first = parts[0].labels[0]
-    labels = BatchLabels(batch.names, tuple(each), ("y",) if first.width == 1 else first.columns)
+    widest = max((own for part in parts for own in part.labels), key=lambda own: own.width)
+    agree = len({own.columns for part in parts for own in part.labels}) == 1
+    labels = BatchLabels(
+        batch.names, tuple(each), dataclasses.replace(widest, names=widest.names if agree else None).columns
+    )
     present = labels.present
 
     def join(path: Any, *leaves: np.ndarray) -> np.ndarray:
@@ -152,4 +156,5 @@ def _joined(parts: list[_Part], batch: Batch) -> Any:
         return whole
 
     result = jax.tree.map_with_path(join, *(part.result for part in parts))
-    return with_labels(result, labels, parts[0].state_names)
+    state_names = {name for part in parts for name in part.state_names}
+    return with_labels(result, labels, state_names.pop() if len(state_names) == 1 else None)
