@@ -196,7 +196,7 @@ def code_if(condition: ArrayLike, code: Code, otherwise: ArrayLike = 0) -> Array
 
 def merge(earlier: Status, later: Status) -> Status:
     """The earlier status, unless the later one is graver."""
-    graver = (earlier.ok & ~later.ok) | (~earlier.failed & later.failed)
+    graver = (earlier.ok & (later.code > 0)) | ((earlier.code < FIRST_FAILURE) & later.failed)
     return Status(jnp.where(graver, later.code, earlier.code), jnp.where(graver, later.step, earlier.step))
 
 

@@ -59,8 +59,15 @@ def smoothed(tally: Tally, rows: tuple[Any, Any]) -> Smoothed:
     return Smoothed(mean, cov, total, status, Marginals(signal, variance))
 
 
+def _recorded(system: System) -> tuple[System, Tally, Record]:
+    return system, *forward.run(system, forward.begin(system), lambda record: record)
+
+
 def smooth_system(system: System) -> Smoothed:
-    tally, records = forward.run(system, forward.begin(system), lambda record: record)
+    return _smooth_records(*_recorded(system))
+
+
+def _smooth_records(system: System, tally: Tally, records: Record) -> Smoothed:
     keep = lambda record, state, _: smoothed_row(record.reading, state)
     return smoothed(tally, _at_steps(system, backward.run(records, tally.belief, keep)[1]))
 
@@ -111,15 +118,13 @@ class AbstractGaussianMethod(AbstractMethod):
         return Forecast(mean, cov, Estimate(*states), status)
 
     def _records(self, model: Model, data: Data) -> tuple[System, Tally, Record]:
-        system = self._smoothing_system(model, data)
-        return system, *forward.run(system, forward.begin(system), lambda record: record)
+        return _recorded(self._smoothing_system(model, data))
 
     def smooth(self, model: Model, data: Data) -> Smoothed:
-        return smooth_system(self._smoothing_system(model, data))
+        return _smooth_records(*self._records(model, data))
 
     def _smooth_with_lag(self, model: Model, data: Data, lag: int, longest: int | None) -> Smoothed:
-        system = self._filtering_system(model, data)
-        tally, records = forward.run(system, forward.begin(system), lambda record: record)
+        system, tally, records = _recorded(self._filtering_system(model, data))
         states = horizons.fixed_lag(records, system.kept, lag, longest)
         return smoothed(tally, jax.vmap(smoothed_row)(_at_steps(system, records.reading), states))
 
