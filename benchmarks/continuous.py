@@ -15,8 +15,8 @@ from .nonlinear import DESIGN, DT, PARAMS, START, STEPS, lorenz, with_gradient
 from .timing import compare
 
 
-def build_continuous(v, dt):
-    dynamics = ssm.SDE(lambda x, t, u: lorenz(x, v), v[3] / DT, dt=dt)
+def build_continuous(v, dt, solver="rk4"):
+    dynamics = ssm.SDE(lambda x, t, u: lorenz(x, v), v[3] / DT, dt=dt, solver=solver)
     return ssm.Model(ssm.Normal(START, 1.0), dynamics, ssm.LinearObservation(DESIGN, v[4]))
 
 
@@ -61,8 +61,9 @@ def main():
     truth = build_continuous(jnp.asarray(PARAMS), DT / 10)
     y = ssm.simulate(truth, key=jax.random.key(0), times=times).observations
 
-    def ours(dt):
-        return with_gradient(lambda v, y: ssm.log_likelihood(build_continuous(v, dt), y, times=times), y)
+    def ours(dt, solver="rk4"):
+        build = lambda v: build_continuous(v, dt, solver)
+        return with_gradient(lambda v, y: ssm.log_likelihood(build(v), y, times=times), y)
 
     def theirs(solver):
         # One step crosses each gap. The peer is at its fastest when it keeps no room for more.
@@ -74,7 +75,14 @@ def main():
         return next((name, call) for name, call in calls.items() if all(map(near, call(), reference)))
 
     reference = ours(DT / 20)()
-    steps = {f"RK4, dt={share * DT:g}": ours(share * DT) for share in (1.5, 0.25)}
+    settings = [
+        ("rk4", 1.5 * DT),
+        ("tsit5", 1.5 * DT),
+        ("tsit5", DT),
+        ("tsit5", 0.75 * DT),
+        ("rk4", 0.25 * DT),
+    ]
+    steps = {f"{solver}, dt={dt:g}": ours(dt, solver) for solver, dt in settings}
     solvers = {type(solver).__name__: theirs(solver) for solver in (RK4(), diffrax.Tsit5())}
     for accuracy in (1e-3, 1e-6):
         (step, own), (solver, peer) = first_within(accuracy, steps), first_within(accuracy, solvers)

@@ -41,7 +41,8 @@ class SDE(AbstractSteppedDynamics):
         dt: the largest step, in the units of the times. Each gap is cut into equal steps no longer than this.
         diffusion: instead of `cov`, its factor: a number, the diagonal (m,) or (m, k), or a function.
         solver: how filters integrate the moments, and how a noiseless path is drawn: "rk4" (the default),
-            "euler", "exponential" (exact for linear drift, and stable when it is stiff), or a diffrax solver.
+            "tsit5" (fifth order), "euler", "exponential" (exact for linear drift, and stable when it is stiff), or
+            a diffrax solver.
         controller: a diffrax step-size controller. By default adaptive solvers get a relative tolerance of 1e-8.
         scheme: how a noisy path is drawn: "euler" (Euler-Maruyama) or "milstein".
         accumulators: the indices of states that restart from zero after every row of the data, missing or not.
@@ -118,8 +119,8 @@ class SDE(AbstractSteppedDynamics):
         """One step of this model's solver, unless that is the exponential one, on any field."""
         if self.solver == "euler":
             return solvers.euler(field, t, dt, state)
-        if self.solver == "rk4":
-            return solvers.rk4(field, t, dt, state, compact)
+        if self.solver in ("rk4", "tsit5"):
+            return (solvers.rk4 if self.solver == "rk4" else solvers.tsit5)(field, t, dt, state, compact)
         return solvers.with_diffrax(self.solver, self.controller, field, t, dt, state)
 
     def _flow(self, x: Array, t: Array, dt: Array, u: Any) -> Float[Array, " m"]:

@@ -12,8 +12,17 @@ from .._extras import require
 
 Field = Callable[[Array, PyTree], PyTree]
 
-FIXED_STEP = ("euler", "rk4", "exponential")
+FIXED_STEP = ("euler", "rk4", "tsit5", "exponential")
 _MOST_ADAPTIVE_STEPS = 4096
+# Tsitouras (2011). A row for each stage: its node, then its weight in each later stage and, last, in the step.
+_TSIT5 = (
+    (0.0, 0.161, -0.008480655492356989, 2.8971530571054935, 5.325864828439257, 5.86145544294642, 0.09646076681806523),
+    (0.161, 0.335480655492357, -6.359448489975075, -11.748883564062828, -12.92096931784711, 0.01),
+    (0.327, 4.3622954328695815, 7.4955393428898365, 8.159367898576159, 0.4798896504144996),
+    (0.9, -0.09249506636175525, -0.071584973281401, 1.379008574103742),
+    (0.9800255409045097, -0.028269050394068383, -3.290069515436081),
+    (1.0, 2.324710524099774),
+)  # fmt: skip
 
 
 def _along(state: PyTree, size: Array, slope: PyTree) -> PyTree:
@@ -34,6 +43,17 @@ def rk4(field: Field, t: Array, dt: Array, state: PyTree, compact: bool) -> PyTr
 
     tableau = jnp.array([[0, 1 / 6], [0.5, 1 / 3], [0.5, 1 / 3], [1, 1 / 6]], dt.dtype)
     return lax.scan(stage, (jax.tree.map(jnp.zeros_like, state), state), tableau, unroll=not compact)[0][1]
+
+
+def tsit5(field: Field, t: Array, dt: Array, state: PyTree, compact: bool) -> PyTree:
+    """A step of fifth order, without its error estimate. `compact` is as in `rk4`."""
+
+    def stage(coming: list[PyTree], row: Array) -> tuple[list[PyTree], None]:
+        slope, later = field(t + row[0] * dt, coming[0]), [*coming[1:], state]
+        return [_along(each, row[j + 1] * dt, slope) for j, each in enumerate(later)], None
+
+    tableau = jnp.array([[*row, *[0] * k] for k, row in enumerate(_TSIT5)], dt.dtype)
+    return lax.scan(stage, [state] * len(tableau), tableau, unroll=not compact)[0][0]
 
 
 def check_solver(solver: Any, controller: Any) -> None:

@@ -9,6 +9,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxssm as ssm
+from jaxssm._model import solvers
 from jaxssm._numerics.exponential import discretise
 from jaxssm._verbs import prepare
 from tests import dense
@@ -129,6 +130,19 @@ EXACT_MOMENTS = np.array([logistic_solution(0.1, 2.0), (logistic_solution(0.1 + 
 def test_solvers_converge_at_their_order(solver, orders):
     coarse, fine = (np.abs(final_moments(solver, dt) - EXACT_MOMENTS) for dt in (0.02, 0.01))
     assert_allclose(np.log2(coarse / fine), orders, atol=0.1)
+
+
+@pytest.mark.parametrize("compact", [False, True])
+def test_the_fifth_order_step_is_that_of_diffrax(compact):
+    diffrax = pytest.importorskip("diffrax")
+    field, t, dt, x = lambda t, x: logistic(x, t, None), jnp.array(0.3), jnp.array(0.5), jnp.array([0.1, 2.0])
+    expected = solvers.with_diffrax(diffrax.Tsit5(), diffrax.ConstantStepSize(), field, t, dt, x)
+    assert_allclose(solvers.tsit5(field, t, dt, x, compact), expected, rtol=1e-13)
+
+
+def test_the_fifth_order_beats_the_fourth():
+    fourth, fifth = (np.abs(final_moments(solver, 0.02) - EXACT_MOMENTS) for solver in ("rk4", "tsit5"))
+    assert (fifth < 0.02 * fourth).all()  # one more power of dt
 
 
 def test_a_stiff_adaptive_diffrax_solver():
