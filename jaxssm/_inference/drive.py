@@ -19,6 +19,10 @@ from jaxssm._inference.target import Target, compiled, loss
 from jaxssm._numerics.status import Code
 
 _CHUNK = 10
+# One step of the search costs far less than its dispatch, so only the time to compile it counts.
+_QUICK = {"xla_backend_optimization_level": 0} | (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+)
 _PATIENCE = 200  # steps of a user's optimiser without a gain, after which it is stopped
 
 
@@ -50,7 +54,7 @@ def _compiling_advance(size: int, dtype: np.dtype) -> Future:
     vector = np.zeros(size, dtype)
     lowered = jax.jit(optimise.advance).lower(optimise.begin(vector, vector > 0, 1), vector[0], vector)
     pool = ThreadPoolExecutor(1)
-    future = pool.submit(lowered.compile)
+    future = pool.submit(lowered.compile, _QUICK if jax.default_backend() == "cpu" else None)
     pool.shutdown(wait=False)
     return future
 

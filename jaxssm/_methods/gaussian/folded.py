@@ -97,7 +97,8 @@ def _plain(model: LinearModel, observation: Table) -> Smoothed:
 @jax.custom_batching.sequential_vmap  # in step, a batch would copy all that it has stored at every row
 def _quick(model: LinearModel, observation: Table) -> Smoothed:
     # The quick rows take it for granted that they move.
-    earliest = jnp.where(model.moves[1:].all(), jnp.int32(2 * len(model.start.mean)), len(model.moves))
+    all_move = lax.optimization_barrier(model.moves)[1:].all()  # XLA takes seconds to fold a long constant
+    earliest = jnp.where(all_move, jnp.int32(2 * len(model.start.mean)), len(model.moves))
     return kernels.fuse(lambda: _smooth(model, observation, earliest))
 
 
