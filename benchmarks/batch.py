@@ -92,7 +92,9 @@ def against_statsforecast() -> None:
     fits, ours = timed(lambda: ssm.fit_many(model, ys, progress=False))
     coefficients, seconds = timed(lambda: theirs(ys[: 2 * LOOPED]))
     found = np.array([[each["ar1"], each["ma1"]] for each in coefficients])
-    assert np.median(abs(np.hstack([fits.params["ar"], fits.params["ma"]])[: len(found)] - found)) < 1e-3
+    both = lambda values: np.hstack([values["ar"], values["ma"]])[: len(found)]
+    # Its likelihood is not quite the exact one, on which jaxssm and statsmodels agree.
+    assert np.nanmedian(abs(both(fits.params) - found) / both(fits.std_errors)) < 0.1
     record("batch ARIMA", "statsforecast", ours, seconds * count / len(found))
 
 
