@@ -9,6 +9,7 @@ import numpy as np
 from jaxssm._inference.bootstrap import Bootstrap, bootstrap
 from jaxssm._inference.profile import first_steps, free_entries, profile_ends
 from jaxssm._inference.progress import Progress
+from jaxssm._inference.schedule import Background, in_chunks
 from jaxssm._inference.simulated.profile import noisy_ends
 from jaxssm._inference.uncertainty import normal_quantile
 from jaxssm._model.coefficients import check_count
@@ -64,9 +65,14 @@ def by_profile(
         if record is None or record.kind == "smooth":
             ends, excess = profile_ends(target, x, chosen, steps, cutoff, bar)
         else:
-            ends = np.reshape(
-                [noisy_ends(target, x, record, i, steps[i], cutoff, bar) for i in chosen], (-1, 2)
-            )
+            ends = np.empty((len(chosen), 2))
+
+            def follow(ks: np.ndarray) -> Any:
+                with fit._setup.precision():
+                    i = chosen[ks[0]]
+                    return noisy_ends(target, x, record, i, steps[i], cutoff, Background())
+
+            in_chunks(follow, np.arange(len(chosen)), ends.__setitem__, bar, largest=1)
     if excess > 0.01:
         message = (
             f"A profile rose {excess:.3g} above the fit, which is only a local optimum. Try more `starts`."
