@@ -43,7 +43,9 @@ def series_columns(frame: Any, name: str) -> list[int]:
         text = label.strip().lower() if isinstance(label, str) else None
         named, nameless = text and _TIME_NAME.fullmatch(text), is_nameless(label)
         dated = isinstance(first, datetime.date) or is_pandas(first, "Period")
-        if not (named or nameless or dated or (isinstance(first, numbers.Real) and 1600 <= first <= 2100)):
+        if not (
+            named or nameless or dated or (isinstance(first, numbers.Real) and 1600 <= float(first) <= 2100)
+        ):
             continue
         try:
             values = to_floats(read_table(column_at(k), name).values)

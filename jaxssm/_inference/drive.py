@@ -20,7 +20,7 @@ from jaxssm._numerics.status import Code
 
 _CHUNK = 10
 # One step of the search costs far less than its dispatch, so only the time to compile it counts.
-_QUICK = {"xla_backend_optimization_level": 0} | (
+_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0} | (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 )
 _PATIENCE = 200  # steps of a user's optimiser without a gain, after which it is stopped

@@ -19,6 +19,7 @@ from jaxssm._inference.setup import precision
 from jaxssm._methods.feedback import Feedback
 from jaxssm._methods.gaussian.method import AbstractGaussianMethod
 from jaxssm._methods.laplace.method import Laplace
+from jaxssm._methods.predictive import FORECAST_DRAWS
 from jaxssm._model.model import state_size
 from jaxssm._numerics.kernels import fuse
 from jaxssm._numerics.memory import check_memory
@@ -29,8 +30,6 @@ from jaxssm._verbs.choice import name_of
 from jaxssm._verbs.compiled import filter_and_forecast
 from jaxssm._verbs.onward import Ending, onward_key
 from jaxssm._verbs.problem import Problem
-
-_DRAWS = 2000  # about as many as a result that is not Gaussian holds
 
 
 class _Part(NamedTuple):
@@ -102,7 +101,7 @@ def _run_chunk(
             drawn = method.is_random or (
                 futures is not None and not isinstance(method, AbstractGaussianMethod)
             )
-            returned = rows * (m + p) * (m + p + drawn * _DRAWS) * plan.dtype.itemsize
+            returned = rows * (m + p) * (m + p + drawn * FORECAST_DRAWS) * plan.dtype.itemsize
             result = Lanes(stack.shared, stack.rows, layout, returned).run(_Verb(verb), params)
             parts.append(_Part(places, altered(result, method=name_of(method)), own, state_names))
     return parts
