@@ -33,7 +33,11 @@ def driven(p):
 LINEAR, BENT = ssm.LinearDynamics(0.8, 0.5), ssm.NonlinearDynamics(lambda x, t, u: 0.8 * x, 0.5)
 CASES = {
     "Kalman": (hidden(LINEAR, NOISY), ssm.Kalman()),
+    "parallel Kalman": (hidden(LINEAR, NOISY), ssm.Kalman(parallel=True)),
+    "square-root Kalman": (hidden(LINEAR, NOISY), ssm.Kalman(square_root=True)),
+    "RobustKalman": (hidden(LINEAR, NOISY), ssm.RobustKalman(None)),
     "EKF": (hidden(BENT, NOISY), ssm.EKF()),
+    "UKF": (hidden(BENT, NOISY), ssm.UKF()),
     "Laplace": (hidden(LINEAR, COUNTED), ssm.Laplace()),
     "Feedback": (driven, ssm.Feedback()),
     "Particle": (hidden(LINEAR, NOISY), ssm.Particle(200)),
