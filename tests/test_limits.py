@@ -18,8 +18,8 @@ COUNTS = ssm.Model(START, WALK, ssm.FamilyObservation(ssm.families.Poisson(), 1.
 FEEDBACK = ssm.Model(ssm.Normal(0.0, 0), ssm.FeedbackDynamics(lambda x, y, t, u: y / 2), SEEN)
 
 
-def wide(m, dynamics=WALK):
-    return ssm.Model(START, dynamics, ssm.LinearObservation(np.ones(m), 1.0))
+def wide(m, dynamics=WALK, start=START):
+    return ssm.Model(start, dynamics, ssm.LinearObservation(np.ones(m), 1.0))
 
 
 def decay(dt, **options):
@@ -56,6 +56,7 @@ def _sixteen_gigabytes(monkeypatch):
         (lambda: ssm.log_likelihood(COUNTS, SHORT, method=ssm.Laplace(10**9), key=KEY), "240 GB.*`draws`"),
         (lambda: ssm.filter(wide(1000), LONG), "Filtering 100,000 steps of 1,000 states.* 800 GB.*`update`"),
         (lambda: ssm.smooth(wide(1000), LONG), "Smoothing.* 2,400 GB"),
+        (lambda: ssm.smooth(wide(1000, start=ssm.Diffuse()), LONG), "Smoothing.* 800 GB"),
         (lambda: ssm.log_likelihood(wide(10**5), SHORT), "A step of 100,000 states.* 320 GB"),
         (lambda: ssm.models.Structural(seasonal=525_600), "`harmonics`"),
         (lambda: ssm.models.SARIMAX((1, 0, 0), (0, 1, 1, 525_600)), "1,051,201 states.*Lower the orders"),

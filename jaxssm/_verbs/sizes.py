@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._methods.base import AbstractMethod, Data
+from .._methods.gaussian.kalman import Kalman
 from .._methods.gaussian.method import AbstractGaussianMethod
 from .._methods.laplace.method import Laplace
 from .._model.model import Model, state_size
@@ -29,7 +30,7 @@ def check_likelihood(method: AbstractMethod, model: Model, data: Data) -> None:
 
 
 def check_verb(method: AbstractMethod, model: Model, data: Data, verb: str, paths: int = 0) -> None:
-    """A covariance for each step, or three where a backward pass follows; and any `paths`."""
+    """A covariance for each step, or three where a backward pass needs room of its own; and any `paths`."""
     m, (steps, p) = state_size(model, data.steps), data.y.shape
     if verb == "forecast":
         return _check_forecast(steps, m, p, data.y.dtype)
@@ -39,7 +40,10 @@ def check_verb(method: AbstractMethod, model: Model, data: Data, verb: str, path
         if data.grid is not None:
             steps, advice = len(data.grid.step), f"{advice}, or a larger dt"
             what = f"{steps:,} steps of dt and {m:,} states"
-        numbers = steps * (m * m * (1 if verb == "filter" else 3) + 2 * paths * m)
+        in_place = (
+            verb == "smooth" and isinstance(method, Kalman) and method._may_smooth_in_place(model, data)
+        )
+        numbers = steps * (m * m * (1 if verb == "filter" or in_place else 3) + 2 * paths * m)
     numbers += paths * len(data.y) * m
     if paths:
         what, advice = f"Drawing {paths:,} paths of {what}", "Lower `n`, and draw again with new keys."

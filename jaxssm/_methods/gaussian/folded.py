@@ -26,20 +26,32 @@ from .forward import Record, Tally
 from .linear import Table
 from .method import smooth_system, smoothed, smoothed_row
 from .sweep import LinearModel, row_at, with_row
+from .update import Outcome
 
 _MOST_SHRINKAGE = 1e3  # of a variance by the rows after the fold; the error grows as its square
 
 
-def _suits(model: LinearModel) -> bool:
+def suits(y: Array) -> bool:
     """Float32 has no digits to spare, and an accelerator wants the series of a batch to keep in step."""
-    long = len(model.cells.y) >= steady.LONG and model.start.unknowns is not None
-    return long and model.cells.y.dtype == jnp.float64 and jax.default_backend() == "cpu"
+    return len(y) >= steady.LONG and y.dtype == jnp.float64 and jax.default_backend() == "cpu"
 
 
-def _keep(_: Belief, outcome: Any) -> Any:
-    """The filtered belief and the `Outcome`, less what the backward pass does not read."""
+def _keep(before: Belief, outcome: Any) -> Any:
+    """The filtered belief and the `Outcome`, less what the backward pass does not read.
+
+    Of a quick row, all but the gain takes the shape of its smoothed row, which is later written over it.
+    """
     filtered = jax.tree.map(lambda x: x[-1], outcome.after._replace(peak=None))
+    if before.unknowns is None:
+        return ((filtered.mean, filtered.cov), (outcome.innovation, outcome.precision)), outcome.gain
     return filtered, outcome._replace(log_density=None, code=None, noise_variance=None, after=None)
+
+
+def _quick_row(kept: Any, k: Array) -> tuple[Belief, Outcome]:
+    ((mean, cov), (innovation, precision)), gain = row_at(kept, k)
+    unread: Any = None
+    outcome = Outcome(unread, unread, innovation, precision, unread, precision, gain, None, unread)
+    return Belief(mean, cov, unread, None), outcome
 
 
 def _unfolded(unknowns: Unknowns, later: Hindsight, end: Hindsight, folds: Array) -> tuple[Hindsight, Array]:
@@ -60,6 +72,7 @@ def _unfolded(unknowns: Unknowns, later: Hindsight, end: Hindsight, folds: Array
 
 def _smooth(model: LinearModel, observation: Table, earliest: Array) -> Smoothed:
     length, system = len(model.cells.y), model.system(observation)
+    m, p, zeros = len(model.start.mean), model.cells.y.shape[1], lambda *shape: jnp.zeros((length, *shape))
 
     def step(k: Array, kept: Any, state: tuple[Hindsight, Any]) -> tuple[Hindsight, Any]:
         (filtered, outcome), (after, rows), row = kept, state, sweep.row_of(model, k, observation)
@@ -70,20 +83,30 @@ def _smooth(model: LinearModel, observation: Table, earliest: Array) -> Smoothed
         rows = with_row(rows, smoothed_row(reading, backward.posterior(filtered, after)), k)
         return backward.before_move(moved, record), rows
 
+    def quick_rows(done: sweep.Sweep) -> tuple[Hindsight, Any]:
+        rows, gains = done.quick
+
+        def quick_step(i: Array, carry: Any) -> Any:
+            # Reading a row in the step that overwrites it would make XLA copy all the rows.
+            k = length - 1 - i
+            hindsight, rows = step(k, *carry)
+            return _quick_row((rows, gains), k - 1), (hindsight, rows)
+
+        last = _quick_row(done.quick, jnp.int32(length - 1))
+        later = backward.at_end(done.belief._replace(unknowns=None))[0]
+        return lax.fori_loop(jnp.int32(0), length - done.switch, quick_step, (last, (later, rows)))[1]
+
     def attempt(state: Any) -> Any:
         earliest, _, _, rows = state
-        done = sweep.run(model, _keep, earliest, settles=False)
+        done = sweep.run(model, _keep, earliest, settles=False, room=(rows, zeros(p, m)))
         assert done.belief.unknowns is not None
-        quick_step = lambda i, state: step(length - 1 - i, row_at(done.quick, length - 1 - i), state)
-        later = backward.at_end(done.belief._replace(unknowns=None))[0]
-        later, rows = lax.fori_loop(jnp.int32(0), length - done.switch, quick_step, (later, rows))
+        later, rows = quick_rows(done)
         end = backward.at_end(done.belief)[0]
         hindsight, sound = _unfolded(done.belief.unknowns, later, end, done.switch < length)
         rows = sweep.back_to_start(model, _keep, done, step, (hindsight, rows))[1]
         earliest = jnp.where(done.switch < length // 4, jnp.int32(length // 4), length)
         return earliest, sound, (done.log_likelihood, done.status), rows
 
-    m, p, zeros = len(model.start.mean), model.cells.y.shape[1], lambda *shape: jnp.zeros((length, *shape))
     nothing = (jnp.zeros(()), system.status), ((zeros(m), zeros(m, m)), (zeros(p), zeros(p)))
     first = (earliest, jnp.bool_(False), *nothing)
     _, _, ending, rows = lax.while_loop(lambda state: ~state[1], attempt, first)
@@ -103,6 +126,6 @@ def _quick(model: LinearModel, observation: Table) -> Smoothed:
 
 
 def smooth(model: LinearModel, observation: Table) -> Smoothed:
-    if not _suits(model):
+    if model.start.unknowns is None or not suits(model.cells.y):
         return _plain(model, observation)
     return with_derivatives_of(_plain, _quick, model, observation)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array
 
-from ..._model.initial import AbstractGaussianInitial
+from ..._model.initial import AbstractGaussianInitial, Diffuse
 from ..._model.linear import AbstractLinearDynamics, LinearObservation
 from ..._model.model import Model, first_step, state_size
 from ..._numerics.status import Status
@@ -80,6 +80,10 @@ class Kalman(AbstractGaussianMethod):
             return super().log_likelihood(model, data)
         # A later row that takes no time is padding, or has the identity for its move.
         return adjoint.log_likelihood(self._linear(model, data)[0]._replace(moves=data.steps.gaps[0] > 0))
+
+    def _may_smooth_in_place(self, model: Model, data: Data) -> bool:
+        default = not (self.parallel or self.square_root)
+        return default and isinstance(model.initial, Diffuse) and folded.suits(data.y)
 
     def smooth(self, model: Model, data: Data) -> Smoothed:
         if self.square_root:

@@ -182,11 +182,16 @@ def _quick_rows(model: LinearModel, keep: Keep, start: _Pass, settles: bool) -> 
 
 
 def run(
-    model: LinearModel, keep: Keep = lambda *_: None, earliest: Array | int = 0, settles: bool = True
+    model: LinearModel,
+    keep: Keep = lambda *_: None,
+    earliest: Array | int = 0,
+    settles: bool = True,
+    room: Any = None,
 ) -> Sweep:
     """Filter every row, and stack what `keep` takes from the belief before it and the outcome of its cells.
 
-    At least `earliest` rows are careful, and the steady state is sought only if `settles`.
+    At least `earliest` rows are careful, and the steady state is sought only if `settles`. What is kept of
+    the quick rows is written into `room`, if that is given.
     """
     length, zero = len(model.cells.y), jnp.int32(0)
     unknowns = model.start.unknowns and model.start.unknowns._replace(weight=None)
@@ -226,8 +231,8 @@ def run(
         return count + 1, sound, sweep._replace(log_likelihood=total, quick=quick)
 
     folded = _folded(first.belief)
-    quick = _zeros(lambda: keep(folded, _quick_step(model, folded, zero)[1]), length)
-    nothing = Sweep(first.log_likelihood, first.status, zero, first.belief, careful, quick)
+    room = room or _zeros(lambda: keep(folded, _quick_step(model, folded, zero)[1]), length)
+    nothing = Sweep(first.log_likelihood, first.status, zero, first.belief, careful, room)
     return lax.while_loop(lambda state: ~state[1], attempt, (zero, jnp.bool_(False), nothing))[2]
 
 
