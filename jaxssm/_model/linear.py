@@ -90,6 +90,17 @@ class AbstractLinearDynamics(AbstractDynamics):
         """The coefficients at one time, in their full shapes."""
         return _evaluate(self, t, u, m, m)
 
+    def _transition(self, t: Array, dt: Array, u: PyTree, m: int) -> Affine:
+        return self.coefficients(t, u, m)
+
+    def draw(self, key: PRNGKeyArray, x: Array, t: Array, dt: Array, u: PyTree) -> Array:
+        return _draw(key, self._transition(t, dt, u, len(x)), x)
+
+
+def affine_transition(dynamics: AbstractLinearDynamics, t: Array, dt: Array, u: PyTree, m: int) -> Affine:
+    """The law of one move, for the arguments of `draw`."""
+    return dynamics._transition(t, dt, u, m)
+
 
 class LinearDynamics(AbstractLinearDynamics):
     """x' = matrix x + offset + N(0, cov).
@@ -104,9 +115,6 @@ class LinearDynamics(AbstractLinearDynamics):
 
     def __init__(self, matrix: Coefficient, cov: Coefficient, offset: Coefficient = 0):
         self.matrix, self.cov, self.offset = _read("LinearDynamics", matrix, cov, offset)
-
-    def draw(self, key: PRNGKeyArray, x: Array, t: Array, dt: Array, u: PyTree) -> Array:
-        return _draw(key, self.coefficients(t, u, len(x)), x)
 
 
 class LinearSDE(AbstractLinearDynamics):
@@ -125,9 +133,8 @@ class LinearSDE(AbstractLinearDynamics):
     def continuous(self) -> bool:
         return True
 
-    def draw(self, key: PRNGKeyArray, x: Array, t: Array, dt: Array, u: PyTree) -> Array:
-        rates = self.coefficients(t + dt / 2, u, len(x))
-        return _draw(key, Affine(*exponential.discretise_one(*rates, dt)), x)
+    def _transition(self, t: Array, dt: Array, u: PyTree, m: int) -> Affine:
+        return Affine(*exponential.discretise_one(*self.coefficients(t + dt / 2, u, m), dt))
 
 
 class LinearObservation(AbstractObservation):

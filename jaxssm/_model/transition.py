@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._numerics import exponential, linalg, normal
+from .._numerics import linalg, normal
 from .base import AbstractDynamics
-from .linear import AbstractLinearDynamics
+from .linear import AbstractLinearDynamics, affine_transition
 from .nonlinear import NonlinearDynamics
 from .sde import SDE, drift_flow, is_ode
 from .simulated import SimulatedDynamics, has_log_prob
@@ -61,10 +61,7 @@ def normal_step(dynamics: AbstractDynamics, x: Array, t: Array, dt: Array, u: Py
     if isinstance(dynamics, NonlinearDynamics):
         return NormalStep.of(dynamics.mean_at(x, t, u), dynamics.cov_at(x, t, u))
     assert isinstance(dynamics, AbstractLinearDynamics)
-    if dynamics.continuous:
-        matrix, offset, cov = exponential.discretise_one(*dynamics.coefficients(t + dt / 2, u, len(x)), dt)
-    else:
-        matrix, offset, cov = dynamics.coefficients(t, u, len(x))
+    matrix, offset, cov = affine_transition(dynamics, t, dt, u, len(x))
     return NormalStep.of(linalg.matvec(matrix, x) + offset, cov)
 
 

@@ -19,6 +19,7 @@ class Code(enum.IntEnum):
     UNIDENTIFIED_STATE = 1
     PRECISION_LOSS = 2
     UNSETTLED_SMOOTHER = 3
+    UNRESOLVED_COEFFICIENT = 4
 
     UNEVEN_WEIGHTS = 10
 
@@ -53,6 +54,10 @@ MESSAGES = {
         "states a Normal start."
     ),
     Code.UNSETTLED_SMOOTHER: "The iterated smoother was still moving. Give the method more `passes`.",
+    Code.UNRESOLVED_COEFFICIENT: (
+        "A coefficient of LinearSDE varies too quickly within a gap to be integrated accurately. Add rows of NaN "
+        "inside that gap, at the coefficient's jumps if it has any, or use SDE with a small `dt`."
+    ),
     Code.PRECISION_LOSS: (
         "A variance fell to the rounding error of an earlier, far larger one, so results may be inaccurate. "
         "Work in float64, and use Diffuse instead of a very wide Normal start."
