@@ -212,6 +212,21 @@ def _check_used_inputs() -> None:
     parts.verify(works, parts.full_name("Jaxpr"), _TO_FIND_INPUTS)
 
 
+def has_forward_derivative(fn: Callable[[Array], Array], x: Array) -> bool:
+    """Whether `jax.jvp` works on `fn`. It does not on a callback, or on a rule for reverse mode alone."""
+    parts.require("jaxprs_in_params", _TO_CONVERT)
+    try:
+        jaxpr = jax.make_jaxpr(lambda x: jax.jvp(fn, (x,), (x,)))(x).jaxpr
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return not _holds(jaxpr, "custom_lin")  # which traces, and fails only when it is compiled
+
+
+def _holds(jaxpr: Jaxpr, name: str) -> bool:
+    inner = (body for eqn in jaxpr.eqns for body in bodies(eqn))
+    return any(eqn.primitive.name == name for eqn in jaxpr.eqns) or any(_holds(body, name) for body in inner)
+
+
 def is_discontinuous(fn: Callable[..., object], *args: PyTree) -> bool:
     """Whether `fn` compares or rounds a real number that depends on `args`, outside any custom derivative."""
     _check_discontinuity()

@@ -17,6 +17,9 @@ LOCATIONS: dict[str, tuple[str, ...]] = {
     "jaxprs_in_params": ("jax.extend.core:jaxprs_in_params",),
     "dtypes": ("jax._src.dtypes:",),
     "api": ("jax._src.api:",),  # only if it imports a function of `dtypes` by name
+    "deflinear2": ("jax.interpreters.ad:deflinear2",),  # with the first three parts of fused loops
+    "Zero": ("jax.interpreters.ad:Zero",),
+    "defvectorized": ("jax.interpreters.batching:defvectorized",),
     # Dead-code elimination.
     "dce_jaxpr": ("jax.interpreters.partial_eval:dce_jaxpr",),
     # Fused loops.

@@ -1,6 +1,7 @@
-"""Stochastic differential equations, by the Euler-Maruyama and Milstein schemes, and ordinary ones.
+"""Stochastic differential equations and ordinary ones, and the schemes by which their paths are drawn.
 
-For dx = a(x, t) dt + b(x, t) dW, a substep of length h with dW ~ N(0, h I) is
+By default a substep follows the solver, with the noise that `linear_noise` describes. For dx = a(x, t) dt + b(x, t) dW,
+the two classical schemes take a substep of length h, with dW ~ N(0, h I), as
 
     Euler-Maruyama   x' = x + a h + b dW
     Milstein         adds sum_jk (db_k / dx) b_j (dW_j dW_k - h [j = k]) / 2, for the columns b_j of b
@@ -21,8 +22,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._numerics import exponential, linalg
-from . import solvers
-from .base import AbstractSteppedDynamics
+from . import linear_noise, solvers
+from .base import AbstractDynamics, AbstractSteppedDynamics
 from .boundary import with_truncated_roots
 from .coefficients import (
     Coefficient,
@@ -35,12 +36,19 @@ from .coefficients import (
     value_of,
 )
 from .grid import read_accumulators, read_max_steps, read_step
+from .linear import draw_normal
 from .nonlinear import constant_sizes, cov_at, vector_at
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver, AbstractStepSizeController
 
-_SCHEMES = ("euler", "milstein")
+_SCHEMES = (None, "euler", "milstein")
+
+
+def read_scheme(scheme: str | None) -> str | None:
+    if not isinstance(scheme, str | None) or scheme not in _SCHEMES:
+        raise ValueError(f"scheme must be one of {_SCHEMES}, but got {scheme!r}.")
+    return scheme
 
 
 def _is_zero(cov: Coefficient) -> bool:
@@ -56,11 +64,12 @@ class SDE(AbstractSteppedDynamics):
         cov: the covariance of dW per unit of time: a number, (m,) or (m, m), or a function of `(x, t, u)`.
         dt: the largest step, in the units of the times. Each gap is cut into equal steps no longer than this.
         diffusion: instead of `cov`, its factor: a number, the diagonal (m,) or (m, k), or a function.
-        solver: how filters integrate the moments, and how a noiseless path is drawn: "rk4" (the default),
+        solver: how every method integrates the drift, and carries the noise along with it: "rk4" (the default),
             "tsit5" (fifth order), "euler", "exponential" (exact for linear drift, and stable when it is stiff), or
             a diffrax solver.
         controller: a diffrax step-size controller. By default adaptive solvers get a relative tolerance of 1e-8.
-        scheme: how a noisy path is drawn: "euler" (Euler-Maruyama) or "milstein".
+        scheme: "euler" (Euler-Maruyama) or "milstein", to draw noisy paths in that way and not by the solver.
+            It concerns `simulate` and `Particle`.
         accumulators: the indices of states that restart from zero after every row of the data, missing or not.
         max_steps: the number of steps to compile for when the times are traced, as under `vmap` over them.
 
@@ -76,7 +85,7 @@ class SDE(AbstractSteppedDynamics):
     dt: float = eqx.field(static=True)
     solver: "str | AbstractSolver" = eqx.field(static=True)
     controller: "AbstractStepSizeController | None" = eqx.field(static=True)
-    scheme: str = eqx.field(static=True)
+    scheme: str | None = eqx.field(static=True)
     _noiseless: bool = eqx.field(static=True)
 
     def __init__(
@@ -88,18 +97,17 @@ class SDE(AbstractSteppedDynamics):
         diffusion: Coefficient | None = None,
         solver: "str | AbstractSolver | None" = None,
         controller: "AbstractStepSizeController | None" = None,
-        scheme: str = "euler",
+        scheme: str | None = None,
         accumulators: Sequence[int] = (),
         max_steps: int | None = None,
     ):
         if diffusion is not None and not _is_zero(cov):
             raise ValueError("Give the SDE's noise as cov or as diffusion, but not both.")
-        if scheme not in _SCHEMES:
-            raise ValueError(f"scheme must be one of {_SCHEMES}, but got {scheme!r}.")
+        self.scheme = read_scheme(scheme)
         self.drift, self.cov = read_function(drift, "SDE's drift"), read_cov(cov, "SDE's cov")
         self.diffusion = None if diffusion is None else read_coefficient(diffusion, "SDE's diffusion", 2)
         self._noiseless = diffusion is None and _is_zero(cov)
-        self.solver, self.controller, self.scheme = "rk4" if solver is None else solver, controller, scheme
+        self.solver, self.controller = "rk4" if solver is None else solver, controller
         solvers.check_solver(self.solver, controller)
         self.dt, self.max_steps = read_step(dt), read_max_steps(max_steps)
         self.accumulators = read_accumulators(accumulators)
@@ -134,6 +142,10 @@ class SDE(AbstractSteppedDynamics):
     def draw(self, key: PRNGKeyArray, x: Array, t: Array, dt: Array, u: PyTree) -> Array:
         if self._noiseless:
             return drift_flow(self, x, t, dt, u)
+        if count := forcing_size(self, x, t, u):
+            return forced_step(self, x, t, dt, u, jax.random.normal(key, (count,), x.dtype))
+        if follows_solver(self):
+            return draw_normal(key, *step_moments(self, x, t, dt, u))
         factor = self.diffusion_at(x, t, u)
         noise = jnp.sqrt(dt) * jax.random.normal(key, factor.shape[-1:], x.dtype)
         moved = (
@@ -158,6 +170,27 @@ def is_ode(sde: SDE) -> bool:
     return sde._noiseless
 
 
+def follows_solver(sde: SDE) -> bool:
+    """Whether noisy paths are drawn by `step_moments`. With Euler's solver that would be Euler-Maruyama."""
+    return sde.scheme is None and sde.solver != "euler" and not is_ode(sde)
+
+
+def forcing_size(dynamics: AbstractDynamics, x: Array, t: Array, u: PyTree) -> int:
+    """How many normal draws `forced_step` takes; 0 unless this is an SDE drawn by a Runge-Kutta solver."""
+    if not (isinstance(dynamics, SDE) and follows_solver(dynamics) and dynamics.solver in ("rk4", "tsit5")):
+        return 0
+    return 2 * jax.eval_shape(lambda: dynamics.diffusion_at(x, t, u)).shape[-1]
+
+
+def forced_step(
+    sde: AbstractDynamics, x: Array, t: Array, dt: Array, u: PyTree, z: Array
+) -> Float[Array, " m"]:
+    """A draw with the moments of `step_moments`, from standard normal draws `z`."""
+    assert isinstance(sde, SDE)
+    mean, departure = linear_noise.forced(_equation(sde, x, dt, u), x, t, dt, z.reshape(2, -1, 1))
+    return mean + departure[:, 0]
+
+
 def solver_step(
     sde: SDE, field: solvers.Field, t: Array, dt: Array, state: PyTree, compact: bool = False
 ) -> PyTree:
@@ -174,5 +207,30 @@ def drift_flow(sde: SDE, x: Array, t: Array, dt: Array, u: PyTree) -> Float[Arra
     """Where the drift alone carries `x` in one step."""
     if sde.solver != "exponential":
         return solver_step(sde, lambda t, x: sde.drift_at(x, t, u), t, dt, x)
-    drift = lambda x: sde.drift_at(x, t + dt / 2, u)
-    return x + exponential.discretise_one(jax.jacfwd(drift)(x), drift(x), jnp.zeros_like(x), dt)[1]
+    return _exponential_step(sde, x, t, dt, u)[0]
+
+
+def step_moments(sde: SDE, x: Array, t: Array, dt: Array, u: PyTree) -> tuple[Array, Float[Array, "m m"]]:
+    """The mean and covariance of the state one step after `x`, by the solver."""
+    if sde.solver == "exponential":
+        return _exponential_step(sde, x, t, dt, u)
+    if not (count := forcing_size(sde, x, t, u)):
+        return linear_noise.moments(_equation(sde, x, dt, u), x, t)
+    each_noise = jnp.asarray(np.eye(count, dtype=x.dtype).reshape(2, -1, count))
+    mean, factor = linear_noise.forced(_equation(sde, x, dt, u), x, t, dt, each_noise)
+    return mean, linalg.matmul(factor, factor.T)
+
+
+def _equation(sde: SDE, x: Array, dt: Array, u: PyTree) -> linear_noise.Equation:
+    return linear_noise.Equation(
+        lambda x, t: sde.drift_at(x, t, u),
+        lambda x, t: sde.diffusion_at(x, t, u),
+        lambda x, t: sde.cov_at(x, t, u),
+        lambda field, t, state: solver_step(sde, field, t, dt, state, compact=len(x) > 1),
+    )
+
+
+def _exponential_step(sde: SDE, x: Array, t: Array, dt: Array, u: PyTree) -> tuple[Array, Array]:
+    drift, cov = lambda x: sde.drift_at(x, t + dt / 2, u), sde.cov_at(x, t + dt / 2, u)
+    _, shift, cov = exponential.discretise_one(jax.jacfwd(drift)(x), drift(x), cov, dt)
+    return x + shift, cov

@@ -1,6 +1,6 @@
 """The transition law p(x' | x) of any dynamics: its Gaussian form and its density, where it has them.
 
-An SDE's is that of one Euler-Maruyama substep, N(x + h drift(x), h cov(x)). The arguments are those of `draw`.
+An SDE's is that of one substep, by its solver or its scheme. The arguments are those of `draw`.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from .._numerics import linalg, normal
 from .base import AbstractDynamics
 from .linear import AbstractLinearDynamics, affine_transition
 from .nonlinear import NonlinearDynamics
-from .sde import SDE, drift_flow, is_ode
+from .sde import SDE, drift_flow, follows_solver, is_ode, step_moments
 from .simulated import SimulatedDynamics, has_log_prob
 
 
@@ -45,7 +45,7 @@ class NormalStep(NamedTuple):
 
 def has_normal_steps(dynamics: AbstractDynamics) -> bool:
     if isinstance(dynamics, SDE):
-        return is_ode(dynamics) or dynamics.scheme == "euler"
+        return is_ode(dynamics) or dynamics.scheme != "milstein"
     return isinstance(dynamics, AbstractLinearDynamics | NonlinearDynamics)
 
 
@@ -57,12 +57,22 @@ def normal_step(dynamics: AbstractDynamics, x: Array, t: Array, dt: Array, u: Py
     if isinstance(dynamics, SDE):
         if is_ode(dynamics):
             return NormalStep(drift_flow(dynamics, x, t, dt, u), jnp.zeros_like(x))
+        if follows_solver(dynamics):
+            mean, cov = step_moments(dynamics, x, t, dt, u)
+            return NormalStep.of(mean, cov[0]) if len(x) == 1 else NormalStep(mean, linalg.root(cov))
         return NormalStep(x + dt * dynamics.drift_at(x, t, u), jnp.sqrt(dt) * dynamics.diffusion_at(x, t, u))
     if isinstance(dynamics, NonlinearDynamics):
         return NormalStep.of(dynamics.mean_at(x, t, u), dynamics.cov_at(x, t, u))
     assert isinstance(dynamics, AbstractLinearDynamics)
     matrix, offset, cov = affine_transition(dynamics, t, dt, u, len(x))
     return NormalStep.of(linalg.matvec(matrix, x) + offset, cov)
+
+
+def step_mean(dynamics: AbstractDynamics, x: Array, t: Array, dt: Array, u: PyTree) -> Float[Array, " m"]:
+    """The mean of `normal_step`, without the work for its noise."""
+    if isinstance(dynamics, SDE) and follows_solver(dynamics):
+        return drift_flow(dynamics, x, t, dt, u)
+    return normal_step(dynamics, x, t, dt, u).mean
 
 
 def log_transition(

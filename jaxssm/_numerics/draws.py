@@ -30,16 +30,24 @@ def has_jumps(draw: Callable[[PRNGKeyArray], object]) -> bool:
     return is_discontinuous(draw, jax.random.key(0))
 
 
-def _with_inputs_through(change: Callable[[Array], Array], fn: Callable[[], Out]) -> Out:
-    """`fn()`, with `change` applied to each real tracer that it closes over."""
-    call, consts, _ = closure_convert(fn)
-    is_real = lambda x: isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.floating)
-    return call([change(x) if is_real(x) else x for x in consts])
+def _is_real_tracer(x: Array) -> bool:
+    return isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.floating)
 
 
-def held_fixed(fn: Callable[[], Out]) -> Out:
-    """`fn()` as a constant. Unlike `stop_gradient(fn())`, this never differentiates what is inside."""
-    return _with_inputs_through(lax.stop_gradient, fn)
+def _with_inputs_through(change: Callable[[Array], Array], fn: Callable[..., Out], *args: Array) -> Out:
+    """`fn(*args)`, with `change` applied to each real tracer that it closes over."""
+    call, consts, _ = closure_convert(fn, *args)
+    return call([change(x) if _is_real_tracer(x) else x for x in consts], *args)
+
+
+def as_constant(x: Array) -> Array:
+    """`stop_gradient`, for an array of any type."""
+    return lax.stop_gradient(x) if _is_real_tracer(x) else x
+
+
+def held_fixed(fn: Callable[..., Out], *args: Array) -> Out:
+    """`fn(*args)` as a function of the `args` alone. Unlike `stop_gradient`, it differentiates nothing else."""
+    return _with_inputs_through(lax.stop_gradient, fn, *args)
 
 
 def without_derivative(fn: Callable[[], Out], why: str) -> Out:

@@ -22,11 +22,18 @@ class Code(enum.IntEnum):
     UNRESOLVED_COEFFICIENT = 4
 
     UNEVEN_WEIGHTS = 10
+    COLLAPSED_FILTER = 11
+    COLLAPSED_SMOOTHER = 12
+    LOST_PARTICLES = 13
+    FEW_ANCESTORS = 14
+    UNLIKELY_START = 15
 
     MAX_STEPS = 20
     STALLED = 21
     STOPPED_SHORT = 22
     UNSETTLED = 23
+    TOO_NOISY = 24
+    COARSE_STEP = 25
 
     NOT_FINITE = 50
     INVALID_COVARIANCE = 51
@@ -66,6 +73,31 @@ MESSAGES = {
         "A few paths carry nearly all the importance weight, so results are noisy and biased. Raise `draws`, or "
         "for a long series use Particle(n, ssm.proposals.Laplace())."
     ),
+    Code.COLLAPSED_FILTER: (
+        "A handful of particles carry nearly all the weight, so the states are unreliable and the log-likelihood "
+        "is noisy and too low. Use more particles, or a better proposal such as Guided() or FullInformation(). "
+        "Check the observation at that step; if it is among the first, check the initial law and `t0`."
+    ),
+    Code.COLLAPSED_SMOOTHER: (
+        "The smoothed paths pass through a handful of particles, so their means are unreliable and their "
+        "spreads too small. Use more particles or a better proposal. Paths can be redrawn only through a "
+        "transition density: give a simulator its `log_prob`, every state some noise, and an SDE no needlessly "
+        "small `dt`."
+    ),
+    Code.LOST_PARTICLES: (
+        "Over a tenth of the particles became NaN or infinite and got the weight zero, which biases every "
+        "result. Define the model's functions wherever the state can go, as with jnp.maximum(x, 0), or use a "
+        "smaller `dt`."
+    ),
+    Code.FEW_ANCESTORS: (
+        "The particles are copies of a handful of the initial ones, since a state has too little noise to part "
+        "them. Use more particles or a narrower initial law, fit that state's start as a parameter, or give "
+        "Particle a `jitter`."
+    ),
+    Code.UNLIKELY_START: (
+        "The initial law holds at the time of the first observation, and makes it very unlikely. If the process "
+        "began earlier, give that time as `t0`."
+    ),
     Code.NO_MODE: (
         "The states have no mode that Newton's method could find. With a diffuse start there is none if the data "
         "push a state to infinity, as counts that are all zero do, or a season without a single event. Give "
@@ -88,6 +120,14 @@ MESSAGES = {
     Code.UNSETTLED: (
         "New runs of the filter show that the search ended away from a peak of the likelihood. Fit again from "
         "these estimates, with more particles, or for IF2 with more `iterations` or a wider `spread`."
+    ),
+    Code.TOO_NOISY: (
+        "The likelihood's estimate is too noisy to tell whether the search ended at a peak. Fit again from "
+        "these estimates, with more particles or a better proposal."
+    ),
+    Code.COARSE_STEP: (
+        "The likelihood changes when the time step is halved, so the estimates depend on `dt`. Fit again with a "
+        "smaller one."
     ),
     Code.BAD_START: (
         "The log-likelihood, a log prior or their gradient is not finite at the starting values, so the "
@@ -113,7 +153,8 @@ MESSAGES = {
     ),
     Code.IMPOSSIBLE_OBSERVATION: (
         "An observation has probability zero under the model. Check that value, or allow for more noise. "
-        "With Particle it may be only that no particle could explain it: use more, or a guided proposal."
+        "With Particle it may be only that no particle could explain it: use more, or a guided proposal. "
+        "At the first step, check the initial law and `t0`."
     ),
     Code.NOT_PARALLEL: (
         "An observation has no noise given the state one step before, which the parallel scan cannot express. "

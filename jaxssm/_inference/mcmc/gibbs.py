@@ -50,7 +50,7 @@ class Gibbs(AbstractSampler):
 
     A linear Gaussian model gets its path from the simulation smoother. With `method=Particle(n)` this is
     particle Gibbs with ancestor sampling, for any model whose transitions have a density. Dynamics with a
-    `dt` are sampled at every point of their Euler grid.
+    `dt` are sampled at the end of every substep.
 
     Args:
         sweeps: how many times each parameter is updated for each path.
@@ -146,7 +146,7 @@ def _check_smoother(method: AbstractMethod, model: Model, data: Data) -> None:
             f"Gibbs needs exact paths, which {type(method).__name__} does not give. {_TO_PARTICLES}"
         )
     dynamics = model.dynamics
-    if isinstance(dynamics, SDE) and (dynamics.solver != "euler" or dynamics.scheme != "euler"):
+    if isinstance(dynamics, SDE) and (dynamics.solver != "euler" or dynamics.scheme == "milstein"):
         raise ValueError(
             'Gibbs works on the Euler grid of an SDE, so it needs `solver="euler"` and that scheme.'
         )

@@ -174,7 +174,7 @@ class _Penalised(eqx.Module):
             method = _with_rho(method, jax.nn.sigmoid(point[-1]))
 
         def penalised(model: Model, data: Data) -> tuple[Array, Status]:
-            end, rows, _ = smc_for(method, model, data).run()
+            end, rows, _ = smc_for(altered(method, score="draws"), model, data).run()
             variation = jnp.where(jnp.isnan(data.y).all(1), 0, rows.cv).sum()
             return end.total - self.weight * variation, end.status
 

@@ -24,6 +24,9 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..._model.model import Model
 from ..._model.transition import has_density, log_transition
+from ..._numerics import linalg
+from ..._numerics.status import merge
+from .collapse import paths_status
 from .resampling import by_inversion, systematic
 from .smc import SMC
 from .state import SMCState
@@ -59,7 +62,10 @@ def _metropolis_ancestors(
 
 
 def sample_paths(smc: SMC, count: int) -> tuple[SMCState, Array, dict[str, Array]]:
-    """The filter's final state, `count` paths (T, count, m), and each row's `ess` and `distinct` particles."""
+    """The filter's final state, `count` paths (T, count, m), and each row's `ess` and `distinct` particles.
+
+    The state's status covers the paths too.
+    """
     keep = lambda view: (view.particles.x, view.particles.log_weights, view.ancestors, view.first_states)
     end, statistics, (x, log_weights, ancestors, first_states) = smc.run(keep=keep, genealogy=True)
     model, grid, (rows, n) = smc.model, smc.data.grid, log_weights.shape
@@ -69,7 +75,7 @@ def sample_paths(smc: SMC, count: int) -> tuple[SMCState, Array, dict[str, Array
         starts = jnp.concatenate([jnp.zeros(1, grid.last.dtype), grid.last[:-1] + 1])
         first_substeps = take(first_substeps, starts)
 
-    def step_back(chosen: Array, substep: Substep) -> tuple[Array, tuple[Array, Array]]:
+    def step_back(chosen: Array, substep: Substep) -> tuple[Array, tuple[Array, Array, Array]]:
         k, before = substep.step, ancestors[substep.step][chosen]
         if can_redraw:
             earlier = (x[k - 1], jnp.exp(log_weights[k - 1]))
@@ -77,12 +83,18 @@ def sample_paths(smc: SMC, count: int) -> tuple[SMCState, Array, dict[str, Array
                 model, keys[k], before, first_states[k][chosen], *earlier, substep
             )
             before = lax.cond((substep.dt > 0) & (k > 0), redraw, lambda: before)
-        return before, (x[k][chosen], jnp.zeros(n, bool).at[chosen].set(True).sum())
+        visits = jnp.zeros(n, log_weights.dtype).at[chosen].add(1)
+        pairs = (visits * (visits - 1)).sum() / max(count * (count - 1), 1)
+        return before, (x[k][chosen], (visits > 0).sum(), pairs)
 
     weights, key = jnp.exp(log_weights[-1]), keys[rows]
     if count == n:
         last = jax.random.permutation(keys[rows + 1], systematic(key, weights))
     else:
         last = by_inversion(weights, jax.random.uniform(key, (count,), weights.dtype))
-    paths, distinct = lax.scan(step_back, last, first_substeps, reverse=True)[1]
+    paths, distinct, pairs = lax.scan(step_back, last, first_substeps, reverse=True)[1]
+    # Paths may well meet where the state is known, as at a fixed start or after an exact observation.
+    x = x.astype(pairs.dtype)
+    varies = (jnp.ptp(x, axis=1) > linalg.epsilon(x) ** 0.625 * jnp.abs(x).max((0, 1))).any(1)
+    end = end._replace(status=merge(end.status, paths_status(pairs, varies, count, n)))
     return end, paths, {"ess": statistics.ess, "distinct": distinct}

@@ -20,7 +20,7 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ..._model.model import Model
 from ..._model.simulated import SimulatedInitial, has_log_prob
@@ -28,8 +28,9 @@ from ..._model.transition import has_density, log_transition
 from ..._numerics.status import Status
 from ..base import Data
 from .method import Particle, smc_for
-from .proposals.base import AbstractProposal
+from .proposals.base import AbstractProposal, Noise
 from .proposals.bootstrap import Bootstrap
+from .score import Probe
 from .smc import SMC
 from .state import SMCSettings
 from .substeps import Substep, reset_accumulators
@@ -39,7 +40,7 @@ from .weights import WeightedParticles
 def obstacle(method: Particle, model: Model) -> str | None:
     """Why conditional SMC cannot run with this filter and model, as a clause, or None if it can."""
     if not has_density(model.dynamics):
-        return "it needs the density of a transition: a `log_prob`, or the Euler scheme"
+        return "it needs the density of a transition: a `log_prob`, or an SDE without Milstein's scheme"
     if isinstance(model.initial, SimulatedInitial) and not has_log_prob(model.initial):
         return "it needs the `log_prob` of SimulatedInitial"
     if not isinstance(method.proposal, Bootstrap):
@@ -54,7 +55,7 @@ class ConditionalSMC(SMC):
 
     def __init__(self, settings: SMCSettings, model: Model, data: Data, reference: Array, conditioned: Array):
         # Only under multinomial resampling are the other ancestors independent of the reference's.
-        super().__init__(settings._replace(resampling="multinomial"), model, data)
+        super().__init__(settings._replace(resampling="multinomial", score="draws"), model, data)
         self.reference, self.conditioned = reference, conditioned
 
     def _with_reference(
@@ -76,18 +77,29 @@ class ConditionalSMC(SMC):
         particles: WeightedParticles,
         memory: PyTree[Array],
         substep: Substep,
+        probe: Probe | None,
     ) -> tuple[WeightedParticles, PyTree[Array]]:
-        moved, memory = super()._move(proposal, particles, memory, substep)
+        moved, memory = super()._move(proposal, particles, memory, substep, probe)
         return self._with_reference(moved, self.reference[substep.index], particles.log_weights[0]), memory
+
+    def _noise(self, keys: PRNGKeyArray, substep: Substep, m: int, forcing: bool = False) -> Noise:
+        return super()._noise(
+            keys, substep, m
+        )  # so that a path lies on the support of its density, to rounding
 
     def _resample(
         self, particles: WeightedParticles, substep: Substep, observed: Array, fresh: bool
-    ) -> tuple[WeightedParticles, Array, Array]:
-        offspring, ancestors, due = super()._resample(particles, substep, observed, fresh)
-        redraw = due & (substep.dt > 0)
+    ) -> tuple[WeightedParticles, Array, Array, Array]:
+        offspring, ancestors, *flags = super()._resample(particles, substep, observed, fresh)
+        redraw = flags[0] & (substep.dt > 0)
         own = lax.cond(redraw, self._sample_ancestor, lambda *_: jnp.int32(0), particles, substep)
         ancestors = jnp.where((self._indices == 0) & self.conditioned, own, ancestors)
-        return self._with_reference(offspring, particles.x[own], offspring.log_weights[0]), ancestors, due
+        return (
+            self._with_reference(offspring, particles.x[own], offspring.log_weights[0]),
+            ancestors,
+            flags[0],
+            flags[1],
+        )
 
     def _sample_ancestor(self, particles: WeightedParticles, substep: Substep) -> Array:
         dynamics, when = self.model.dynamics, (substep.t, substep.dt, substep.u)

@@ -12,6 +12,7 @@ from ..._model.model import Model, state_size
 from ..._model.nonlinear import is_gaussian
 from ..._numerics import linalg, normal
 from ..base import Data
+from .substeps import Substep
 
 
 def is_exact(observation: AbstractObservation) -> bool:
@@ -19,6 +20,14 @@ def is_exact(observation: AbstractObservation) -> bool:
     if is_declared_exact(observation):
         return True
     return is_gaussian(observation) and has_zero_variance(observation.cov)
+
+
+def has_exact_cell(observation: AbstractObservation, substep: Substep, m: int) -> Bool[Array, ""]:
+    """Whether the LinearObservation that a substep leads to has an observed cell without noise."""
+    assert isinstance(observation, LinearObservation)
+    matrix, _, cov = lax.stop_gradient(observation.coefficients(substep.time, substep.u, m))
+    seen = ~jnp.isnan(substep.y)
+    return (seen & (normal.independent_cells(cov, matrix, seen)[0] == 0)).any()
 
 
 def fully_observed_rows(model: Model, data: Data) -> Bool[Array, " T"] | None:

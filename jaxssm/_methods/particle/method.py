@@ -1,7 +1,7 @@
 """`Particle`, the method that offers the particle filter and smoother to the verbs."""
 
 import functools
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, get_args
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..._jax.pytrees import altered
+from ..._jax.refusal import refusing_gradient
 from ..._model.coefficients import Constant, Function, as_vector, check_count, is_traced, read_constant
 from ..._model.family import FamilyObservation, check_support
 from ..._model.feedback import FeedbackDynamics
@@ -22,24 +23,34 @@ from ..._model.simulated import SimulatedInitial, has_log_prob
 from ..._model.transition import has_density, has_normal_steps
 from ..._numerics import draws, linalg
 from ..._numerics.memory import check_memory
-from ..._numerics.status import Status
+from ..._numerics.status import Code, Status, code_if, merge, report
+from ..._objects.unpickling import State, converts
 from ..._results import Estimate, Filtered, Forecast, Marginals, Smoothed
 from ..._types import AnyArray
 from ..base import AbstractMethod, Capabilities, Data, GradientKind
 from . import summaries
 from .backward_simulation import sample_paths
+from .collapse import is_handful
 from .exact_observations import fully_observed_rows, is_exact
 from .proposals.base import AbstractProposal, traits_of
 from .proposals.bootstrap import Bootstrap
 from .proposals.bridges import ResidualBridge
 from .proposals.guided import Guided
-from .resampling import SCHEMES
+from .resampling import SCHEMES, systematic
 from .smc import SMC
-from .state import SMCSettings, SMCState, Swarm
+from .state import Score, SMCSettings, SMCState, Swarm
 from .substeps import take
 from .weights import moments
 
 _MOST_PARTICLES = 2**31 - 1
+_NO_PATH_GRADIENT = (
+    "Particle's smoothed states and paths have no gradient, since backward simulation picks particles at random. "
+    "Differentiate the log-likelihood, or the moments of `filter` or `forecast`; or smooth by a Gaussian method."
+)
+_NO_SAMPLE_GRADIENT = (
+    "Particle has no gradient for `draws`, intervals and `standard_error`, nor for the moments of an observation whose `sample` "
+    "is discrete. Differentiate the log-likelihood, or the states' `mean` and `cov`."
+)
 
 Tree = TypeVar("Tree")
 Bound = ArrayLike | list | None
@@ -78,6 +89,9 @@ class Particle(AbstractMethod):
         history: whether `filter` keeps the particles, as `.draws` (n, T, m), and takes intervals from them.
         replicates: how many more runs `filter` makes to give `.info["standard_error"]`, the Monte Carlo
             standard deviation of its log-likelihood.
+        score: what a gradient differentiates: the "draws", or their transition "density". Both estimate the
+            score, but the first is very noisy for chaotic dynamics, and the second where the state has little
+            noise. "auto" measures which is the less noisy.
 
     `filter(...).info` has for each step the effective sample size `ess`, the weights' coefficient of
     variation `cv`, and the number of particles `lost` to NaN or overflow.
@@ -95,6 +109,7 @@ class Particle(AbstractMethod):
     jitter: Constant | None
     history: bool = eqx.field(static=True)
     replicates: int = eqx.field(static=True)
+    score: Score = eqx.field(static=True)
 
     def __init__(
         self,
@@ -107,7 +122,10 @@ class Particle(AbstractMethod):
         jitter: ArrayLike | list | None = None,
         history: bool = False,
         replicates: int = 0,
+        score: Score = "auto",
     ):
+        if not isinstance(score, str) or score not in get_args(Score):
+            raise ValueError(f"score must be one of {get_args(Score)}, but got {score!r}.")
         if proposal is not None and not isinstance(proposal, AbstractProposal):
             raise TypeError(f"proposal must be such as ssm.proposals.Guided(), but got {proposal!r}.")
         if not isinstance(resampling, str) or resampling not in SCHEMES:
@@ -115,7 +133,7 @@ class Particle(AbstractMethod):
         if not isinstance(threshold, int | float | np.number) or not 0 <= threshold <= 1:
             raise ValueError(f"threshold must be a share of n, from 0 to 1, but got {threshold!r}.")
         self.n, self.proposal, self.resampling = check_count(n, "Particle's n", 1), proposal, resampling
-        self.threshold, self.history = float(threshold), bool(history)
+        self.threshold, self.history, self.score = float(threshold), bool(history), score
         self.replicates = check_count(replicates, "Particle's replicates", 0)
         self.bounds = None if bounds is None else _read_bounds(bounds)
         self.jitter = None if jitter is None else read_constant(jitter, "Particle's jitter", 1)
@@ -156,6 +174,8 @@ class Particle(AbstractMethod):
             )
         if has_diffuse_part(model.initial) and not traits_of(proposal, model).allows_diffuse_start:
             return "a diffuse start has no law to draw particles from, so it needs Normal or SimulatedInitial"
+        if self.score == "density" and not has_density(model.dynamics):
+            return 'score="density" needs a transition density: a `log_prob`, or an SDE without Milstein\'s scheme'
         if (obstacle := proposal.obstacle(model)) is not None:
             return f"the proposal {name} {obstacle.removeprefix('it ')}"
         # Simulated states may be discrete, and can then equal an exact observation.
@@ -185,7 +205,7 @@ class Particle(AbstractMethod):
             raise ValueError(f"Particle's n must be at most {_MOST_PARTICLES:,}, but got {self.n:,}.")
 
     def log_likelihood(self, model: Model, data: Data) -> tuple[Array, Status]:
-        return smc_for(self, model, data).run()[0].outcome
+        return smc_for(self, model, data).log_likelihood()
 
     def filter(
         self, model: Model, data: Data, carry: ParticleCarry | None = None
@@ -197,11 +217,18 @@ class Particle(AbstractMethod):
         total, status = own.outcome
         info = {"ess": statistics.ess, "cv": statistics.cv, "lost": statistics.lost}
         if self.replicates:
-            rerun = lambda run: smc_for(self, model, data._replace(key=run[0])).run(run[1])[0]
-            others = lax.map(rerun, (jax.random.split(smc.keys.spare, self.replicates), others))
+            plain, runs = (
+                altered(self, score="draws"),
+                (jax.random.split(smc.keys.spare, self.replicates), others),
+            )
+            rerun = lambda run: smc_for(plain, model, data._replace(key=run[0])).run(run[1])[0]
+            others = draws.held_fixed(lambda: lax.map(rerun, runs))
             error = jnp.append(others.total, own.total).std(ddof=1)
-            info["standard_error"] = jnp.where(jnp.isnan(error), jnp.inf, error)
+            info["standard_error"] = _without_gradient(jnp.where(jnp.isnan(error), jnp.inf, error), total)
         failed = status.failed & (own.steps - jnp.arange(len(data.y), 0, -1) >= status.step)
+        sample = _without_gradient(sample, total)
+        if summaries.has_drawn_jumps(model, own.particles.x[0], *first_step(data.steps)):
+            predicted = _without_gradient(predicted, total)
         variance = predicted.signal + predicted.noise
         (mean, cov), scale = _nan_if(failed, states), linalg.sqrt(variance, variance > 0)
         result = Filtered(
@@ -220,11 +247,25 @@ class Particle(AbstractMethod):
 
     def forecast(self, model: Model, future: Data, carry: ParticleCarry) -> Forecast:
         self._check_size(model, future, 2 * len(future.y), "Forecasting")
+        smc = smc_for(altered(self, proposal=Bootstrap()), model, future)
+        if smc.rule == "auto":  # there is no observation by which to choose
+            smc.rule = "draws"
+        # Particles are resampled only before the first step, so each is one path into the future.
+        first, last, shuffle = jax.random.split(smc.keys.paths, 3)
+        start = carry.own.particles.resampled(functools.partial(systematic, first), None)[0].normalised()[0]
         keep = functools.partial(summaries.forecast_row, model)
-        end, _, (of_y, y, of_x, x) = smc_for(altered(self, proposal=Bootstrap()), model, future).run(
-            carry.own, keep
+        end, _, (of_y, y, of_x, x) = smc.run(carry.own._replace(particles=start), keep)
+        total, status = end.outcome
+        status = merge(
+            status,
+            report(code_if(is_handful(end.particles.ess, self.n), Code.COLLAPSED_FILTER), end.steps - 1),
         )
-        status = end.outcome[1]
+        survivors = jax.random.permutation(
+            shuffle, systematic(last, jnp.exp(lax.stop_gradient(end.particles.log_weights)))
+        )
+        y, x = _without_gradient((y[:, survivors], x[:, survivors]), total)
+        if summaries.has_drawn_jumps(model, start.x[0], *first_step(future.steps)):
+            of_y = _without_gradient(of_y, total)
         of_y, y, of_x = _nan_if(status.failed, (of_y, y, of_x))
         states = Estimate(mean=of_x[0], cov=of_x[1], draws=x.swapaxes(0, 1))
         return Forecast(mean=of_y[0], cov=of_y[1], states=states, status=status, draws=y.swapaxes(0, 1))
@@ -241,8 +282,9 @@ class Particle(AbstractMethod):
         keys = jax.random.split(smc.keys.spare, len(paths))
         states, fitted = lax.map(row, (keys, paths, data.y, data.steps.times, data.steps.inputs))
         total, status = end.outcome
-        (mean, cov), fitted = _nan_if(
-            status.failed, (states, Marginals(mean=fitted.mean, variance=fitted.signal))
+        moments_of = _nan_if(status.failed, (states, Marginals(mean=fitted.mean, variance=fitted.signal)))
+        ((mean, cov), fitted), paths, info = _without_gradient(
+            (moments_of, paths, info), total, of_paths=True
         )
         return Smoothed(
             mean=mean,
@@ -257,7 +299,7 @@ class Particle(AbstractMethod):
     def sample_states(self, model: Model, data: Data, n: int) -> tuple[Array, Status]:
         self._check_size(model, data, 2 * len(data.y), f"Drawing {n:,} paths", n)
         end, paths, _ = sample_paths(smc_for(self, model, data), n)
-        return paths.swapaxes(0, 1), end.outcome[1]
+        return _without_gradient(paths.swapaxes(0, 1), end.total, of_paths=True), end.outcome[1]
 
     def gradient_kind(self, model: Model, data: Data) -> GradientKind:
         proposal, dynamics, initial = self._proposal(model), model.dynamics, model.initial
@@ -271,7 +313,7 @@ class Particle(AbstractMethod):
         no_density = (start_jumps and not has_log_prob(initial)) or (move_jumps and not has_density(dynamics))
         if no_density or self.bounds is not None:
             return "none"
-        if start_jumps or move_jumps or not proposal.draws_smoothly:
+        if start_jumps or move_jumps or not proposal.draws_smoothly or self.score == "density":
             return "score"
         if self.threshold == 0:
             return "smooth"
@@ -284,6 +326,11 @@ class Particle(AbstractMethod):
         return "smooth" if twist is None else "score"
 
 
+@converts(Particle)
+def _with_a_score(state: State) -> State:
+    return state | {"score": "auto"}
+
+
 def smc_for(method: Particle, model: Model, data: Data, swarm: Swarm | None = None) -> SMC:
     """The filter on one series, for use inside compiled code."""
     method._check_size(model, data, 0, "Filtering")
@@ -292,9 +339,15 @@ def smc_for(method: Particle, model: Model, data: Data, swarm: Swarm | None = No
     bounds = method.bounds and (vector(method.bounds[0], "bounds"), vector(method.bounds[1], "bounds"))
     jitter = None if method.jitter is None else vector(method.jitter, "jitter")
     settings = SMCSettings(
-        method.n, method._proposal(model), method.resampling, method.threshold, bounds, jitter
+        method.n, method._proposal(model), method.resampling, method.threshold, bounds, jitter, method.score
     )
     return SMC(settings, model, data, swarm)
+
+
+def _without_gradient(tree: Tree, total: Array, of_paths: bool = False) -> Tree:
+    """Outputs that have lost the weights' derivatives, so that theirs would be wrong."""
+    why = _NO_PATH_GRADIENT if of_paths else _NO_SAMPLE_GRADIENT
+    return jax.tree.map(lambda x: refusing_gradient(x, total, why, forward_too=of_paths), tree)
 
 
 def _nan_if(failed: Array, tree: Tree) -> Tree:

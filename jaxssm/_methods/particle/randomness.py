@@ -8,6 +8,10 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
+from ..._model.base import AbstractDynamics
+from ..._model.sde import SDE, follows_solver, forcing_size
+from .substeps import Substep
+
 _SERIES_TERMS = 10
 
 
@@ -29,6 +33,22 @@ class Keys(NamedTuple):
         table = jax.random.split(key, (substeps + 2, 6))
         once, each = table[1], table[2:]
         return Keys(once[:2], once[2], once[3], each[:, :2], *(each[:, i] for i in range(2, 6)))
+
+
+def noise_width(
+    dynamics: AbstractDynamics, m: int, substep: Substep, forcing: bool, leading: bool = False
+) -> int:
+    """How many normal draws a particle gets for a move, or with `leading` how many of them act at first order.
+
+    With `forcing`, an SDE of several states gets enough to be moved without its covariance matrix.
+    """
+    if not isinstance(dynamics, SDE):
+        return m
+    where = (jnp.zeros(m, substep.t.dtype), substep.t, substep.u)
+    if follows_solver(dynamics):
+        count = forcing_size(dynamics, *where)
+        return (count // 2 if leading else count) if forcing and 1 < m < count else m
+    return max(m, jax.eval_shape(lambda: dynamics.diffusion_at(*where)).shape[-1])
 
 
 def normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:

@@ -29,17 +29,19 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 from ..._model.base import log_observation
 from ..._model.initial import AbstractGaussianInitial
 from ..._model.model import Model, state_size
-from ..._model.transition import has_normal_steps, normal_step
 from ..._numerics import draws
-from ..._numerics.status import Code, code_if, first_trouble, merge, report
+from ..._numerics.status import Code, Status, code_if, first_trouble, merge, report
 from ..base import Data
+from . import collapse, held_draws, score
 from .derivatives import for_each_particle
 from .exact_observations import fully_observed_rows
+from .held_draws import Drawn
 from .proposals.base import AbstractProposal, Noise, initial_memory, next_memory, traits_of
 from .proposals.bootstrap import Bootstrap
-from .randomness import Keys, normals
+from .randomness import Keys, noise_width, normals
 from .resampling import SCHEMES
 from .scan import checkpointed_scan, where_needed
+from .score import Probe
 from .state import RowStatistics, RowView, SMCSettings, SMCState, Swarm
 from .substeps import Substep, make_substeps, reset_accumulators, take
 from .weights import WeightedParticles
@@ -53,15 +55,19 @@ class _SMCCarry(NamedTuple):
     predictive: WeightedParticles | None  # a copy moved by the dynamics alone since the last observation
     genealogy: tuple[Array, Array] | None  # `ancestors` and `first_states` of the coming `RowView`
     kept: PyTree[Array]  # a buffer for the results of `keep`, used when there are more substeps than rows
+    lineages: collapse.Lineages
+    signs: tuple[Array, Array]  # `uneven` and `inbred` of the coming `RowStatistics`
 
 
 class _SMCInput(NamedTuple):
     substep: Substep
     after_observation: Bool[Array, ""]  # the substep leaves a row that has an observed cell
     after_known_state: Bool[Array, ""] | None  # it leaves a row that observes the whole state exactly
+    probe: Probe | None
 
 
 _Output: TypeAlias = tuple[RowStatistics, PyTree[Array]]
+_Run: TypeAlias = tuple[SMCState, RowStatistics, PyTree[Array]]
 
 
 class SMC:
@@ -74,6 +80,11 @@ class SMC:
         self.substeps = substeps._replace(plan=self.proposal.prepare(model, data, substeps))
         self.traits = traits_of(self.proposal, model)
         self.keys = Keys.of(data.key, len(substeps.index))
+        self.rule = "draws" if swarm else score.settled_rule(settings, model, data, take(self.substeps, 0))
+
+    def log_likelihood(self) -> tuple[Array, Status]:
+        run = lambda probe: self._run(None, None, False, False, probe)[0].outcome
+        return score.likelihood_by_the_better_rule(run, self._pilot()) if self.rule == "auto" else run(None)
 
     def run(
         self,
@@ -82,12 +93,25 @@ class SMC:
         *,
         predictive: bool = False,
         genealogy: bool = False,
-    ) -> tuple[SMCState, RowStatistics, PyTree[Array]]:
+    ) -> _Run:
         """Filter from the start, or on from `state`.
 
         Returns the final state and, stacked over the rows, their statistics and the results of `keep`.
         `predictive` and `genealogy` ask for the optional parts of the `RowView` that `keep` is given.
         """
+        run = functools.partial(self._run, state, keep, predictive, genealogy)
+        if self.rule != "auto":
+            return run(None)
+        return score.by_the_better_rule(run, lambda out: out[1].term.sum(), self._pilot())
+
+    def _run(
+        self,
+        state: SMCState | None,
+        keep: Keep | None,
+        predictive: bool,
+        genealogy: bool,
+        probe: Probe | None,
+    ) -> _Run:
         grid, fresh = self.data.grid, state is None
         state = self._initial_state() if state is None else state
         particles, first = state.particles, take(self.substeps, 0)
@@ -97,9 +121,14 @@ class SMC:
         # The bootstrap filter's own particles are a predictive sample already.
         if predictive and not isinstance(self.proposal, Bootstrap):
             copy = self._draw_initial(Bootstrap()) if fresh else particles
-        carry = _SMCCarry(particles, memory, copy, (self._indices, particles.x) if genealogy else None, None)
+        family = (self._indices, particles.x) if genealogy else None
+        lineages, signs = (
+            state.lineages or collapse.Lineages.at_start(self.settings.n),
+            (jnp.bool_(False),) * 2,
+        )
+        carry = _SMCCarry(particles, memory, copy, family, None, lineages, signs)
         step = functools.partial(self._step, keep=keep or (lambda view: None), fresh=fresh)
-        inputs = self._inputs()
+        inputs = self._inputs(probe)
         if grid is not None and keep is not None:
             kept = jax.eval_shape(step, carry, take(inputs, 0))[1][1]
             # Substeps that end at no row write to one spare entry at the end.
@@ -110,20 +139,49 @@ class SMC:
         if grid is not None:
             rows, kept = take(rows, grid.last), take(carry.kept, slice(-1))
             status = merge(status, grid.status())
-        cause = code_if(rows.lost > 0, Code.NOT_FINITE, int(Code.IMPOSSIBLE_OBSERVATION))
-        trouble = first_trouble(jnp.where(jnp.isfinite(rows.term), 0, cause))
+        trouble = first_trouble(self._codes(rows, fresh, predictive))
         status = merge(status, report(trouble.code, trouble.step + state.steps))
         total, steps = state.total + rows.term.sum(), state.steps + len(rows.term)
-        return SMCState(carry.particles, total, status, steps), rows, kept
+        return SMCState(carry.particles, total, status, steps, carry.lineages), rows, kept
 
-    def _inputs(self) -> _SMCInput:
-        substeps = self.substeps
+    def _codes(self, rows: RowStatistics, fresh: bool, for_moments: bool) -> Array:
+        """The status code of each row."""
+        n, seen = self.settings.n, ~jnp.isnan(self.data.y).all(1)
+        # Particles that look ahead have uneven weights by design. Only the filtered moments suffer by that.
+        counted = (
+            seen
+            if for_moments or not self.traits.looks_ahead_at_rest
+            else jnp.arange(len(seen)) == len(seen) - 1
+        )
+        codes = collapse.row_codes(
+            n, rows.lost, rows.uneven | (counted & collapse.is_handful(rows.ess, n)), rows.inbred
+        )
+        if fresh and self.model.dynamics.continuous:
+            unlikely = (self.data.steps.gaps[0] == 0) & collapse.is_unlikely_start(
+                rows.term, seen, rows.ess, n
+            )
+            codes = codes.at[0].set(code_if(unlikely, Code.UNLIKELY_START, codes[0]))
+        cause = code_if(rows.lost > 0, Code.NOT_FINITE, int(Code.IMPOSSIBLE_OBSERVATION))
+        return jnp.where(jnp.isfinite(rows.term), codes, cause)
+
+    def _known_rows(self) -> Bool[Array, " T"] | None:
+        knows = self.swarm is None and self.traits.weighs_observation
+        return fully_observed_rows(self.model, self.data) if knows else None
+
+    def _pilot(self) -> score.Pilot:
+        first, m, dtype = take(self.substeps, 0), state_size(self.model, self.data.steps), self.data.y.dtype
+        width = noise_width(self.model.dynamics, m, first, self.traits.takes_forcing, leading=True)
+        blank, known = (
+            Probe(jnp.zeros((), dtype), jnp.zeros((len(self.substeps.t), 2, width), dtype)),
+            self._known_rows(),
+        )
+        return score.Pilot(blank, known is None or ~(known | jnp.isnan(self.data.y).all(1))[:-1].all())
+
+    def _inputs(self, probe: Probe | None) -> _SMCInput:
+        substeps, known, observed = self.substeps, self._known_rows(), ~jnp.isnan(self.data.y).all(1)
         after = lambda rows: substeps.first & (substeps.step > 0) & rows[substeps.step - 1]
-        known = None
-        if self.swarm is None and self.traits.weighs_observation:
-            known = fully_observed_rows(self.model, self.data)
-        observed = ~jnp.isnan(self.data.y).all(1)
-        return _SMCInput(substeps, after(observed), None if known is None else after(known))
+        probe = probe and probe._replace(by_density=jnp.broadcast_to(probe.by_density, substeps.t.shape))
+        return _SMCInput(substeps, after(observed), None if known is None else after(known), probe)
 
     def _step(self, carry: _SMCCarry, given: _SMCInput, keep: Keep, fresh: bool) -> tuple[_SMCCarry, _Output]:
         substep, whole_gap = given.substep, self.data.grid is None
@@ -131,7 +189,7 @@ class SMC:
         buffer, carry = carry.kept, carry._replace(kept=None)
         leave = functools.partial(self._leave_row, fresh=fresh)
         carry, _ = where_needed(whole_gap or substep.first, leave, carry, given)
-        carry = lax.cond(substep.dt > 0, self._propagate, lambda carry, _: carry, carry, substep)
+        carry = lax.cond(substep.dt > 0, self._propagate, lambda carry, _: carry, carry, given)
         if carry.genealogy is not None:
             ancestors, first_states = carry.genealogy
             first_states = jnp.where(substep.first, carry.particles.x, first_states)
@@ -161,7 +219,15 @@ class SMC:
         substep, m = take(self.substeps, 0), state_size(self.model, self.data.steps)
         params = None if self.swarm is None else self.swarm.params
         start = lambda params, noise: proposal.start(self._model_of(params), m, substep, noise)
-        x, log_weights = for_each_particle(start, params, self._noise(self.keys.start, substep, m))
+        noise, weighs = (
+            self._noise(self.keys.start, substep, m),
+            traits_of(proposal, self.model).weighs_observation,
+        )
+        propose = lambda: (*for_each_particle(start, params, noise), None)
+        by_density = self.rule == "density"
+        x, log_weights, _ = (
+            held_draws.by_density(propose, self.model, None, substep, weighs) if by_density else propose()
+        )
         uniform = WeightedParticles.of(jnp.zeros_like(x), substep.t.dtype, params)
         return self._bounded(uniform.reweighted(log_weights, x))
 
@@ -169,14 +235,18 @@ class SMC:
 
     def _leave_row(self, carry: _SMCCarry, given: _SMCInput, fresh: bool) -> tuple[_SMCCarry, None]:
         """Before the first substep of a gap: resample, perturb parameters, jitter, and renew the memory."""
-        (substep, observed, known), particles, copy = given, carry.particles, carry.predictive
+        (substep, observed, known, _), particles, copy = given, carry.particles, carry.predictive
         if copy is not None:
             copy = jax.tree.map(lambda new, old: jnp.where(observed, new, old), particles, copy)
-        resample = lambda: self._resample(particles, substep, observed, fresh)
+        resample = lambda: self._resample(carry.particles, substep, observed, fresh)
         if known is None:
-            particles, ancestors, changed = resample()
+            particles, ancestors, changed, uneven = resample()
         else:
-            particles, ancestors, changed = lax.cond(known, lambda: (*particles.collapsed(), known), resample)
+            copied = lambda: (*carry.particles.collapsed(), known, ~known)
+            particles, ancestors, changed, uneven = lax.cond(known, copied, resample)
+        lineages, inbred = carry.lineages.after(
+            changed if known is None else changed & ~known, carry.particles, ancestors
+        )
         if self.swarm is not None:
             params = self.swarm.perturb(self.keys.perturb[substep.index], particles.params, substep.step)
             particles = particles._replace(params=params)
@@ -192,15 +262,15 @@ class SMC:
             stale = observed | changed | (substep.index == 0)
             memory = lax.cond(stale, lambda: self._initial_memory(particles, substep), lambda: memory)
         genealogy = carry.genealogy and (ancestors, carry.genealogy[1])
-        return _SMCCarry(particles, memory, copy, genealogy, carry.kept), None
+        return _SMCCarry(particles, memory, copy, genealogy, carry.kept, lineages, (uneven, inbred)), None
 
     def _resample(
         self, particles: WeightedParticles, substep: Substep, observed: Array, fresh: bool
-    ) -> tuple[WeightedParticles, Array, Array]:
-        """Resample if the ESS is low. Returns the particles, their ancestors, and whether it did."""
+    ) -> tuple[WeightedParticles, Array, Array, Array]:
+        """Resample if the ESS is low. Returns the particles, their ancestors, whether it did, and from a handful."""
         settings, auxiliary = self.settings, self._auxiliary_log_weights(particles, substep)
         if settings.threshold == 0:
-            return particles, self._indices, jnp.bool_(False)
+            return particles, self._indices, jnp.bool_(False), jnp.bool_(False)
         # At a missing row, a bridge's weights still lack the density of the observation that it heads for.
         # Resampling by them would favour the wrong particles.
         allowed = observed | ((substep.index == 0) & (not fresh)) if auxiliary is None else True
@@ -209,7 +279,7 @@ class SMC:
         scheme = lambda weights: SCHEMES[settings.resampling](self.keys.resample[substep.index], weights)
         resampled = lambda: particles.resampled(scheme, auxiliary)
         offspring, ancestors = lax.cond(due, resampled, lambda: (particles, self._indices))
-        return offspring, ancestors, due
+        return offspring, ancestors, due, due & collapse.is_handful(ess, settings.n)
 
     def _auxiliary_log_weights(self, particles: WeightedParticles, substep: Substep) -> Array | None:
         """The weights times the proposal's look-ahead, normalised and as logs; None if it has no look-ahead."""
@@ -238,9 +308,14 @@ class SMC:
 
     # Propagation
 
-    def _propagate(self, carry: _SMCCarry, substep: Substep) -> _SMCCarry:
-        particles, memory = self._move(self.proposal, carry.particles, carry.memory, substep)
-        copy = carry.predictive and self._move(Bootstrap(), carry.predictive, None, substep)[0]
+    def _propagate(self, carry: _SMCCarry, given: _SMCInput) -> _SMCCarry:
+        particles, memory = self._move(
+            self.proposal, carry.particles, carry.memory, given.substep, given.probe
+        )
+        copy = (
+            carry.predictive
+            and self._move(Bootstrap(), carry.predictive, None, given.substep, given.probe)[0]
+        )
         return carry._replace(particles=particles, memory=memory, predictive=copy)
 
     def _move(
@@ -249,19 +324,25 @@ class SMC:
         particles: WeightedParticles,
         memory: PyTree[Array],
         substep: Substep,
+        probe: Probe | None,
     ) -> tuple[WeightedParticles, PyTree[Array]]:
-        def one(
-            x: Array, params: PyTree[Array], memory: PyTree[Array], noise: Noise
-        ) -> tuple[Array, Array, PyTree[Array]]:
+        def one(x: Array, params: PyTree[Array], memory: PyTree[Array], noise: Noise) -> Drawn:
             model, own = self._model_of(params), substep._replace(memory=memory)
             moved, increment = proposal.move(model, x, own, noise)
             moved, increment = moved.astype(x.dtype), jnp.asarray(increment, substep.t.dtype)
             return moved, increment, next_memory(proposal, model, own)
 
         x = reset_accumulators(self.model, particles.x, substep)
-        noise = self._noise(self.keys.move[substep.index], substep, x.shape[1])
-        x, increments, memory = for_each_particle(one, x, particles.params, memory, noise)
-        return self._bounded(particles.reweighted(increments, x)), memory
+        traits, context = traits_of(proposal, self.model), (self.model, x, substep)
+        noise = self._noise(self.keys.move[substep.index], substep, x.shape[1], traits.takes_forcing)
+        propose = lambda noise: for_each_particle(one, x, particles.params, memory, noise)
+        if probe is not None:
+            drawn = held_draws.probed(propose, noise, probe, *context, traits.weighs_observation)
+        elif self.rule == "density":
+            drawn = held_draws.by_density(lambda: propose(noise), *context, traits.weighs_observation)
+        else:
+            drawn = propose(noise)
+        return self._bounded(particles.reweighted(drawn[1], drawn[0])), drawn[2]
 
     # Reweighting
 
@@ -283,7 +364,7 @@ class SMC:
         particles, term = lax.cond(due, reweight, lambda same: same, carry.particles).normalised()
         key, predictive = self.keys.keep[substep.index], carry.predictive or carry.particles
         kept = keep(RowView(substep, key, particles, predictive, *(carry.genealogy or (None, None))))
-        statistics = RowStatistics(term, particles.ess, particles.cv, particles.lost)
+        statistics = RowStatistics(term, particles.ess, particles.cv, particles.lost, *carry.signs)
         return carry._replace(particles=particles._replace(lost=jnp.int32(0))), (statistics, kept)
 
     # Helpers
@@ -295,12 +376,9 @@ class SMC:
     def _model_of(self, params: PyTree[Array]) -> Model:
         return self.model if self.swarm is None else self.swarm.build(params)
 
-    def _noise(self, keys: PRNGKeyArray, substep: Substep, m: int) -> Noise:
-        n, dynamics, dtype, width = self.settings.n, self.model.dynamics, substep.t.dtype, m
-        if has_normal_steps(dynamics):
-            one_step = lambda: normal_step(dynamics, jnp.zeros(m, dtype), substep.t, substep.dt, substep.u)
-            width = max(m, jax.eval_shape(one_step).factor.shape[-1])
-        return Noise(jax.random.split(keys[0], n), normals(keys[1], (n, width), dtype))
+    def _noise(self, keys: PRNGKeyArray, substep: Substep, m: int, forcing: bool = False) -> Noise:
+        n, width = self.settings.n, noise_width(self.model.dynamics, m, substep, forcing)
+        return Noise(jax.random.split(keys[0], n), normals(keys[1], (n, width), substep.t.dtype))
 
     def _bounded(self, particles: WeightedParticles) -> WeightedParticles:
         return particles if self.settings.bounds is None else particles.within(*self.settings.bounds)

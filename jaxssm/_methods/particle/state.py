@@ -1,16 +1,19 @@
 """What the SMC loop takes, carries and reports."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ..._model.model import Model
 from ..._numerics.score import conclude
 from ..._numerics.status import Status
+from .collapse import Lineages
 from .proposals.base import AbstractProposal
 from .substeps import Substep
 from .weights import WeightedParticles
+
+Score: TypeAlias = Literal["auto", "draws", "density"]
 
 
 class SMCSettings(NamedTuple):
@@ -22,6 +25,7 @@ class SMCSettings(NamedTuple):
     threshold: float
     bounds: tuple[Float[Array, " m"], Float[Array, " m"]] | None
     jitter: Float[Array, " m"] | None
+    score: Score
 
 
 class Swarm(NamedTuple):
@@ -40,6 +44,7 @@ class SMCState(NamedTuple):
     total: Float[Array, ""]  # the log-likelihood estimate so far
     status: Status
     steps: Int[Array, ""]  # the number of rows so far
+    lineages: Lineages | None = None  # None in the pickles of release 0.1.0
 
     @property
     def outcome(self) -> tuple[Array, Status]:
@@ -54,6 +59,8 @@ class RowStatistics(NamedTuple):
     ess: Array  # the effective sample size
     cv: Array  # the weights' coefficient of variation
     lost: Array  # how many particles became NaN or infinite since the row before
+    uneven: Array  # whether a handful of particles took the resampling on leaving the row before
+    inbred: Array  # whether a handful of lineages did, while those determine a state
 
 
 class RowView(NamedTuple):

@@ -10,9 +10,11 @@ from ..._model.base import AbstractObservation
 from ..._model.family import FamilyObservation
 from ..._model.feedback import conditional_moments
 from ..._model.model import Model
+from ..._model.nonlinear import is_gaussian
 from ..._model.simulated import DensityObservation
-from ..._numerics import linalg
+from ..._numerics import draws, linalg
 from ...families import AbstractFamily
+from .derivatives import where_each
 from .resampling import systematic
 from .state import RowView
 from .weights import WeightedParticles, moments
@@ -32,6 +34,14 @@ def _can_draw(observation: AbstractObservation) -> bool:
     if isinstance(observation, FamilyObservation):
         return type(observation.family).draw is not AbstractFamily.draw
     return not isinstance(observation, DensityObservation) or observation.sample is not None
+
+
+def has_drawn_jumps(model: Model, x: Array, t: Array, u: PyTree) -> bool:
+    """Whether the observation's moments come from draws that have no derivative, as those of counts."""
+    observation = model.observation
+    if not _can_draw(observation) or conditional_moments(observation, x.astype(t.dtype), t, u) is not None:
+        return False
+    return draws.has_jumps(lambda key: observation.draw(key, x, t, u))
 
 
 def observation_moments(
@@ -77,13 +87,16 @@ def filter_row(
 
 
 def forecast_row(model: Model, view: RowView) -> tuple[_Moments, Array, _Moments, Array]:
-    """The moments and an equally weighted sample, of the observation and then of the state."""
-    substep, weights, (draw_key, sample_key) = (
-        view.substep,
-        _weights(view.particles),
-        jax.random.split(view.key),
+    """The moments and each particle's value, of the observation and then of the state."""
+    observation, when = model.observation, (view.substep.time, view.substep.u)
+    x, weights = view.particles.x, _weights(view.particles)
+    y = jax.vmap(lambda key, x: observation.draw(key, x, *when))(jax.random.split(view.key, len(x)), x)
+    real = x.astype(weights.dtype)
+    if (known := jax.vmap(lambda x: conditional_moments(observation, x, *when))(real)) is None:
+        return moments(y, weights), y, moments(x, weights), x
+    noise = jax.vmap(lambda x: observation.cov_at(x, *when))(real) if is_gaussian(observation) else known[1]
+    noise = jnp.tensordot(
+        weights, where_each(weights > 0, noise, jnp.zeros_like(noise)), 1, precision="highest"
     )
-    x = view.particles.x[systematic(sample_key, weights)]
-    draw = lambda key, x: model.observation.draw(key, x, substep.time, substep.u)
-    y = jax.vmap(draw)(jax.random.split(draw_key, len(x)), x)
-    return moments(y, jnp.full_like(weights, 1 / len(x))), y, moments(view.particles.x, weights), x
+    mean, cov = moments(known[0], weights)
+    return (mean, cov + linalg.as_matrix(noise)), y, moments(x, weights), x

@@ -26,7 +26,7 @@ class Noise(NamedTuple):
     """One particle's randomness for one move. The two are independent, and the compiler drops an unused one."""
 
     key: PRNGKeyArray
-    normal: Float[Array, " k"]  # standard normal; k is m, or an SDE's number of noises if that is larger
+    normal: Float[Array, " k"]  # standard normal; k is at least m, and enough for an SDE's noises
 
 
 class ProposalTraits(NamedTuple):
@@ -41,6 +41,8 @@ class ProposalTraits(NamedTuple):
     looks_ahead_at_rest: bool = False
     # The share of the resampling probabilities that ignores `look_ahead`. This defensive mixture bounds the weights.
     defensive_share: float = 0.0
+    # Whether `move` can take the 2 k normal draws of `linear_noise.forced`, and so do without a covariance matrix.
+    takes_forcing: bool = False
 
 
 class AbstractProposal(Described):

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...._model.model import Model
+from ...._model.sde import forced_step, forcing_size
 from ...._model.transition import has_density, has_normal_steps, log_transition, normal_step
 from ..substeps import Substep
-from .base import AbstractProposal, Noise, draw_from_simulator
+from .base import AbstractProposal, Noise, ProposalTraits, draw_from_simulator
 
 
 class Bootstrap(AbstractProposal):
@@ -21,8 +22,13 @@ class Bootstrap(AbstractProposal):
     >>> method = ssm.Particle(1000, ssm.proposals.Bootstrap())
     """
 
+    def _traits(self, model: Model) -> ProposalTraits:
+        return ProposalTraits(takes_forcing=True)
+
     def move(self, model: Model, x: Array, piece: Substep, noise: Noise) -> tuple[Array, Array]:
         dynamics, when = model.dynamics, (piece.t, piece.dt, piece.u)
+        if len(x) < (count := forcing_size(dynamics, x, piece.t, piece.u)) <= len(noise.normal):
+            return forced_step(dynamics, x, *when, noise.normal[:count]), jnp.zeros_like(piece.t)
         if has_normal_steps(dynamics):
             return normal_step(dynamics, x, *when).at(noise.normal), jnp.zeros_like(piece.t)
         draw = lambda key: dynamics.draw(key, x, *when).astype(x.dtype)

@@ -137,7 +137,9 @@ class AbstractConditionedProposal(AbstractProposal):
 
     def obstacle(self, model: Model) -> str | None:
         if not has_normal_steps(model.dynamics):
-            return "it needs Gaussian steps: linear or nonlinear dynamics, or an SDE with the Euler scheme"
+            return (
+                "it needs Gaussian steps: linear or nonlinear dynamics, or an SDE without Milstein's scheme"
+            )
         if not is_gaussian(model.observation):
             return "it needs a LinearObservation or a NonlinearObservation; FullInformation takes any"
         return None

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from ...._model.base import largest_step
 from ...._model.model import Model
-from ...._model.transition import normal_step
+from ...._model.transition import step_mean
 from ..substeps import Substep, take
 
 _SUBSTEPS_PER_BLOCK = 8
@@ -20,7 +20,7 @@ _Advance = Callable[
 
 
 def drift_step(model: Model, x: Array, substep: Substep) -> Array:
-    return normal_step(model.dynamics, x, substep.t, substep.dt, substep.u).mean
+    return step_mean(model.dynamics, x, substep.t, substep.dt, substep.u)
 
 
 def follow_drift(model: Model, x: Array, first: Array, last: Array, substeps: Substep) -> Array:

@@ -1,0 +1,183 @@
+"""What the particle filter's gradient differentiates: the draws or their density, and the choice between them.
+
+Both estimate the score consistently, but either can be useless. Through the draws, a perturbation of the state grows
+with the dynamics: exponentially if they are chaotic, and by bursts near a square-root boundary. Through the density,
+the noise grows as the state's own noise shrinks.
+
+So a pilot measures both, on a shift ε_t of the noise e_t of each substep. Through the draws, its derivative a_t is
+that of the whole later path. Through the density it is b_t, the mean of e_t over the lineages. These have the same
+expectation, so Σ a_t² and Σ b_t² differ only by their Monte Carlo variances. Each noise gives two such ratios, one by
+substeps and one by sums over blocks of them, for parameters that act on the variance and on the mean. The rule whose
+worst ratio is the smaller is taken. One backward pass gives all a_t and b_t along with the gradient through the draws.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from ..._jax.derivatives import Tangent, integer_tangents, perturbed, sparse_jvp, substituted
+from ..._jax.jaxpr import closure_convert, is_discontinuous
+from ..._model.base import log_observation
+from ..._model.family import BareDensity, FamilyObservation
+from ..._model.linear import AbstractLinearDynamics, LinearObservation
+from ..._model.model import Model, state_size
+from ..._model.nonlinear import NonlinearDynamics, NonlinearObservation
+from ..._model.sde import SDE, is_ode
+from ..._model.transition import has_density, has_normal_steps, log_transition
+from ..._numerics import draws
+from ..._numerics.score import Value
+from ..._objects import is_built_in
+from ..base import Data
+from .exact_observations import is_exact
+from .state import Score, SMCSettings
+from .substeps import Substep
+
+Out = TypeVar("Out")
+
+
+class Probe(NamedTuple):
+    """The inputs of a run whose rule is "auto". They change none of its values."""
+
+    by_density: Float[Array, ""]  # 1 or 0
+    shifts: Float[Array, "N 2 k"]  # zeros, whose derivatives are a_t and b_t
+
+
+class Pilot(NamedTuple):
+    """What the choice needs to know of a run."""
+
+    blank: Probe  # through the draws
+    may_switch: (
+        Bool[Array, ""] | bool
+    )  # not if the estimate is smooth, and the draws give its exact derivative
+
+
+def settled_rule(settings: SMCSettings, model: Model, data: Data, substep: Substep) -> Score:
+    """The rule that the user or the model's form decides, or else "auto"."""
+    dynamics, when, m = model.dynamics, (substep.t, substep.dt, substep.u), state_size(model, data.steps)
+    if settings.score != "auto" or not has_density(dynamics):
+        return "draws" if settings.score == "auto" else settings.score
+    x = jnp.zeros(m, substep.t.dtype)
+    if not has_normal_steps(dynamics):
+        start = lambda: model.initial.draw(jax.random.key(0), dynamics, m, substep.t, substep.u)
+        x = x.astype(jax.eval_shape(start).dtype)
+        if not jnp.issubdtype(x.dtype, jnp.floating) or draws.has_jumps(
+            lambda key: dynamics.draw(key, x, *when)
+        ):
+            return "draws"  # a draw that jumps takes its derivative from the density under any rule
+        # The density's derivative would miss the movement of a support that depends on the state.
+        if is_discontinuous(lambda old: log_transition(dynamics, x, old, *when)[0], x):
+            return "draws"
+    resamples = settings.threshold > 0 and not (is_exact(model.observation) and data.y.shape[1] >= m)
+    # The derivative through the draws would miss the particles that cross a bound or a jump.
+    if settings.bounds is not None or (resamples and _jumps_with_the_state(model, x, substep)):
+        return "density"
+    return "auto" if resamples and not (isinstance(dynamics, SDE) and is_ode(dynamics)) else "draws"
+
+
+def _jumps_with_the_state(model: Model, x: Array, substep: Substep) -> bool:
+    dynamics, observation, (t, dt, u) = model.dynamics, model.observation, (substep.t, substep.dt, substep.u)
+
+    def moved(x: Array) -> Array | None:
+        if isinstance(dynamics, AbstractLinearDynamics):
+            return None
+        if isinstance(dynamics, SDE | NonlinearDynamics):
+            return dynamics.drift_at(x, t, u) if isinstance(dynamics, SDE) else dynamics.mean_at(x, t, u)
+        return dynamics.draw(jax.random.key(0), x, t, dt, u)
+
+    def observed(x: Array) -> Array | None:
+        if isinstance(observation, LinearObservation | NonlinearObservation):
+            return observation.mean_at(x, t, u)
+        family = observation.family if isinstance(observation, FamilyObservation) else None
+        is_smooth = family is not None and is_built_in(family) and not isinstance(family, BareDensity)
+        return None if is_smooth else log_observation(observation, substep.y, x, t, u)
+
+    return is_discontinuous(lambda x: (moved(x), observed(x)), x)
+
+
+def prefers_density(derivatives: Float[Array, "N 2 k"]) -> Bool[Array, ""]:
+    """The choice, from the derivatives of the log-likelihood by a probe's shifts."""
+    width = math.isqrt(len(derivatives))
+    blocks = jnp.pad(derivatives, ((0, -len(derivatives) % width), (0, 0), (0, 0)))
+    blocks = blocks.reshape(-1, width, *derivatives.shape[1:]).sum(1)
+    by_draws, by_density = jnp.concatenate([(derivatives**2).sum(0), (blocks**2).sum(0)], axis=1)
+    counts = by_draws != 0
+    ratios = by_draws / by_density
+    # A simulator's density may leave out a state that has no noise, and then misses part of the derivative.
+    incomplete = (counts & (by_density == 0)).any()
+    worst = lambda ratios: jnp.where(counts, ratios, 0).max()
+    return ~incomplete & ~(worst(ratios) <= worst(1 / ratios))
+
+
+def likelihood_by_the_better_rule(run: Callable[[Probe], Value], pilot: Pilot) -> Value:
+    """`run`, whose gradient takes a second pass only if the first shows that the density is the better rule."""
+    call, consts, _ = closure_convert(run, pilot.blank, prune=True)
+
+    @jax.custom_jvp
+    def evaluate(blank: Probe, may_switch: Array, *consts: Array) -> Value:
+        return call(consts, blank)
+
+    def derivative(primals: Sequence[PyTree], tangents: Sequence[Tangent]) -> tuple[Value, Value]:
+        (blank, may_switch, *consts), directions = primals, perturbed(tangents[2:])
+
+        def one_pass(by_density: Array) -> tuple[Value, tuple[dict[int, Array], Array]]:
+            total = lambda moving, shifts: call(substituted(consts, moving), Probe(by_density, shifts))
+            moving = {i: consts[i] for i in directions}
+            return jax.value_and_grad(total, (0, 1), has_aux=True)(moving, blank.shifts)
+
+        def if_needed(last: PyTree, by_density: Array) -> tuple[PyTree, None]:
+            needed = (by_density == 0) | (may_switch & prefers_density(last[1][1]))
+            return lax.cond(needed, once, lambda _: last, by_density), None
+
+        once = jax.jit(one_pass)  # a loop of two rounds compiles it once
+        nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), once.eval_shape(blank.by_density))
+        (total, status), (score, _) = lax.scan(if_needed, nothing, jnp.arange(2, dtype=blank.shifts.dtype))[0]
+        changes = ((jnp.where(status.failed, 0, score[i]) * each).sum() for i, each in directions.items())
+        change = sum(changes, jnp.zeros_like(total)).astype(total.dtype)
+        return (total, status), (change, integer_tangents(status))
+
+    evaluate.defjvp(derivative, symbolic_zeros=True)
+    return evaluate(pilot.blank, jnp.asarray(pilot.may_switch), *consts)
+
+
+def by_the_better_rule(run: Callable[[Probe], Out], total_of: Callable[[Out], Array], pilot: Pilot) -> Out:
+    """`run`, for any outputs. Their derivatives follow a pilot pass on the log-likelihood, `total_of` them."""
+    call, consts, _ = closure_convert(run, pilot.blank)
+
+    @jax.custom_jvp
+    def choose(blank: Probe, *consts: Array) -> Array:
+        # Under vmap this must be batched as the rule's answer is. The compiler drops the arguments.
+        return jnp.where(True, blank.by_density, sum((x != x).any() for x in (*blank, *consts)))
+
+    def piloted(primals: Sequence[PyTree], _: Sequence[Tangent]) -> tuple[Array, Array]:
+        blank, *consts = jax.tree.map(draws.as_constant, primals)
+        derivatives = jax.grad(lambda shifts: total_of(call(consts, blank._replace(shifts=shifts))))(
+            blank.shifts
+        )
+        by_density = prefers_density(derivatives).astype(derivatives.dtype)
+        return by_density, jnp.zeros_like(by_density)
+
+    choose.defjvp(piloted, symbolic_zeros=True)
+    return call(consts, pilot.blank._replace(by_density=choose(pilot.blank, *consts) * pilot.may_switch))
+
+
+def with_either_derivative(second: Array, fn: Callable[[], Out], same: Callable[[], Out]) -> Out:
+    """`fn()`, with the derivatives of `same` if the scalar `second` is not zero. The two must have equal values."""
+    (first_call, first_consts, _), (other_call, other_consts, _) = closure_convert(fn), closure_convert(same)
+    split = 1 + len(first_consts)
+
+    @jax.custom_jvp
+    def evaluate(*args: Array) -> Out:
+        # Under vmap each value must be batched as its tangent is. The compiler drops the arguments.
+        anything = sum((x != x).any() for x in args) > 0
+        return jax.tree.map(lambda value: jnp.where(True, value, anything), first_call(args[1:split]))
+
+    def either(args: Sequence[Array]) -> Out:
+        return lax.cond(args[0] != 0, lambda: other_call(args[split:]), lambda: first_call(args[1:split]))
+
+    evaluate.defjvp(lambda primals, tangents: sparse_jvp(either, primals, tangents), symbolic_zeros=True)
+    return evaluate(second, *first_consts, *other_consts)
