@@ -35,7 +35,9 @@ def lorenz(observation):
     def drift(x, t, u):
         return jnp.array([10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]])
 
-    return ssm.Model(ssm.Normal([-10.0, -10.0, 30.0], 0), ssm.SDE(drift, 4.0, dt=0.01), observation)
+    return ssm.Model(
+        ssm.Normal([-10.0, -10.0, 30.0], 0), ssm.SDE(drift, 4.0, dt=0.01, scheme="euler"), observation
+    )
 
 
 def problems():
@@ -47,7 +49,7 @@ def problems():
         1,
         BLIND | GUIDED,
     )
-    decay = ssm.SDE(lambda x, t, u: -0.3 * x, 1.0, dt=0.1)
+    decay = ssm.SDE(lambda x, t, u: -0.3 * x, 1.0, dt=0.1, scheme="euler")
     yield (
         "Ornstein-Uhlenbeck, exact",
         ssm.Model(ssm.Normal(0.0, 0), decay, ssm.LinearObservation(1.0, 0)),

@@ -36,7 +36,7 @@ def ou_data(rng):
 
 
 def ou_fit(y, keywords):
-    model = ssm.models.OrnsteinUhlenbeck(start=1.0, exact=True, dt=1 / 8)
+    model = ssm.models.OrnsteinUhlenbeck(start=1.0, exact=True, dt=1 / 8, scheme="euler")
     starts = {"mean": 0.1, "rate": 0.5, "volatility": 0.05}
     fit = ssm.fit(model, y, starts, times=np.arange(1.0, 101), t0=0.0, **keywords)
     return fit, [fit.params["mean"] * fit.params["rate"], fit.params["rate"], fit.params["volatility"]]
@@ -54,7 +54,7 @@ def lorenz_data(rng):
 
 
 def lorenz_fit(y, keywords):
-    model = ssm.models.Lorenz63(start=[-10, -10, 30], exact=True, dt=0.005)
+    model = ssm.models.Lorenz63(start=[-10, -10, 30], exact=True, dt=0.005, scheme="euler")
     starts = {"sigma": 15.0, "rho": 30.0, "beta": 5.0, "volatility": 1.0}
     fit = ssm.fit(model, y, starts, times=0.05 * np.arange(1, 21), t0=0.0, **keywords)
     return fit, [fit.params[name] for name in starts]
@@ -80,7 +80,9 @@ def wasting_data(rng):
 
 
 def wasting_fit(panel, keywords):
-    model = ssm.models.ChronicWasting(HERDS[0], additions=ADDITIONS, natural_mortality=NATURAL)
+    model = ssm.models.ChronicWasting(
+        HERDS[0], additions=ADDITIONS, natural_mortality=NATURAL, scheme="euler"
+    )
     fit = ssm.fit(model, panel, {"transmission": 0.05, "mortality": 0.5}, **keywords)
     return fit, [fit.params["transmission"], fit.params["mortality"]]
 

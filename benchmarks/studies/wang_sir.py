@@ -70,7 +70,7 @@ def estimate(kind, months, y, sizes, index):
     box = {name: SETTING[name][1:] for name in list(SETTING)[: 7 + stochastic]}
     splits, keep = ({"state_variance": 3}, 0.005) if stochastic else (2, 0.02)
     fit = ssm.fit(
-        ssm.models.SeasonalSIR(250, stochastic=stochastic, dt=1 / PUBLISHED[kind, months][0]),
+        ssm.models.SeasonalSIR(250, stochastic=stochastic, dt=1 / PUBLISHED[kind, months][0], scheme="euler"),
         y,
         optimizer=ssm.optimizers.GridSearch(box, splits=[splits] * 2, keep=keep),
         times=np.arange(1.0, months + 1),

@@ -122,8 +122,8 @@ MESSAGES = {
         "these estimates, with more particles, or for IF2 with more `iterations` or a wider `spread`."
     ),
     Code.TOO_NOISY: (
-        "The likelihood's estimate is too noisy to tell whether the search ended at a peak. Fit again from "
-        "these estimates, with more particles or a better proposal."
+        "Monte Carlo error hides the peak of the likelihood, and may bias the estimates. Fit again from them, "
+        "with more particles or a better proposal."
     ),
     Code.COARSE_STEP: (
         "The likelihood changes when the time step is halved, so the estimates depend on `dt`. Fit again with a "

@@ -22,9 +22,9 @@ from jaxssm._model.coefficients import check_size
 from jaxssm._model.initial import Normal
 from jaxssm._model.linear import LinearObservation, LinearSDE
 from jaxssm._model.model import Model
-from jaxssm._model.sde import SDE
+from jaxssm._model.sde import SDE, read_scheme
 from jaxssm.models._equations import (
-    AbstractEquations,
+    AbstractNoisyEquations,
     Params,
     above_zero,
     read_start,
@@ -36,13 +36,14 @@ _LORENZ_STATES = ("x", "y", "z")
 _ATTRACTOR = Normal([0.0, 0.0, 23.5], [63.0, 81.0, 74.0])  # its moments at the classical parameters
 
 
-class OrnsteinUhlenbeck(AbstractEquations):
+class OrnsteinUhlenbeck(AbstractNoisyEquations):
     """dx = rate (mean - x) dt + volatility dW, observed with noise of variance `noise_variance`.
 
     Args:
         start: the known state at `t0`. With None the start is stationary.
         exact: observe without noise, and so without `noise_variance`.
         dt: cross each gap in steps no longer than this, as simulated likelihoods need. With None it is exact.
+        scheme: as in `SDE`.
 
     >>> params = {"mean": 2.0, "rate": 0.5, "volatility": 0.3}
     >>> ssm.models.OrnsteinUhlenbeck(start=1.0, exact=True)(params).state_names
@@ -53,7 +54,15 @@ class OrnsteinUhlenbeck(AbstractEquations):
     exact: bool = eqx.field(static=True)
     dt: float | None = eqx.field(static=True)
 
-    def __init__(self, *, start: float | None = None, exact: bool = False, dt: float | None = None):
+    def __init__(
+        self,
+        *,
+        start: float | None = None,
+        exact: bool = False,
+        dt: float | None = None,
+        scheme: str | None = None,
+    ):
+        self.scheme = read_scheme(scheme)
         self.start, self.exact = read_start(start, "x"), bool(exact)
         self.dt = None if dt is None else check_size(dt, "dt")
 
@@ -63,7 +72,7 @@ class OrnsteinUhlenbeck(AbstractEquations):
             Normal(mean, variance / (2 * rate)) if self.start is None else Normal(list(self.start), 0),
             LinearSDE(-rate, variance, rate * mean)
             if self.dt is None
-            else SDE(self._bind(OrnsteinUhlenbeck._drift, params), variance, dt=self.dt),
+            else SDE(self._bind(OrnsteinUhlenbeck._drift, params), variance, dt=self.dt, scheme=self.scheme),
             LinearObservation(1.0, 0 if self.exact else params["noise_variance"]),
             state_names=["x"],
         )
@@ -89,7 +98,7 @@ class OrnsteinUhlenbeck(AbstractEquations):
         return 5 * above_zero(values.std()) if len(values) else 1.0
 
 
-class Lorenz63(AbstractEquations):
+class Lorenz63(AbstractNoisyEquations):
     """Lorenz's convection equations, with independent noise of size `volatility` on each of x, y and z.
 
     The drift is (sigma (y - x), rho x - y - x z, x y - beta z). The other parameter is `noise_variance`.
@@ -99,6 +108,7 @@ class Lorenz63(AbstractEquations):
         start: the known state at `t0`. With None it is normal, with the moments of the classical attractor.
         exact: observe without noise, and so without `noise_variance`.
         dt: the largest step of the solver.
+        scheme: as in `SDE`.
 
     >>> params = {"sigma": 10.0, "rho": 28.0, "beta": 8 / 3, "volatility": 2.0}
     >>> ssm.models.Lorenz63(start=[-10, -10, 30], exact=True)(params).state_names
@@ -117,10 +127,12 @@ class Lorenz63(AbstractEquations):
         start: Sequence[float] | None = None,
         exact: bool = False,
         dt: float = 0.01,
+        scheme: str | None = None,
     ):
         names = tuple(observed) if np.iterable(observed) else ()
         if not names or len(set(names) & set(_LORENZ_STATES)) < len(names):
             raise ValueError(f'`observed` must name some of "x", "y" and "z", each once; got {observed!r}.')
+        self.scheme = read_scheme(scheme)
         self.observed, self.start = names, read_start(start, *_LORENZ_STATES)
         self.exact, self.dt = bool(exact), check_size(dt, "dt")
 
@@ -128,7 +140,9 @@ class Lorenz63(AbstractEquations):
         design = np.eye(3)[[_LORENZ_STATES.index(name) for name in self.observed]]
         return Model(
             _ATTRACTOR if self.start is None else Normal(list(self.start), 0),
-            SDE(self._bind(Lorenz63._drift, params), params["volatility"] ** 2, dt=self.dt),
+            SDE(
+                self._bind(Lorenz63._drift, params), params["volatility"] ** 2, dt=self.dt, scheme=self.scheme
+            ),
             LinearObservation(design, 0 if self.exact else params["noise_variance"]),
             state_names=_LORENZ_STATES,
         )

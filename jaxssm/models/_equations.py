@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,7 @@ from jaxtyping import Array
 from jaxssm._inference.parameters.priors import Prior
 from jaxssm._inference.parameters.transforms import Interval, Positive
 from jaxssm._inference.problem.ready_model import Observed, ReadyModel
+from jaxssm._objects.unpickling import State, converts
 from jaxssm.models._priors import NormalPrior, VariancePrior
 
 Params = Mapping[str, Any]
@@ -61,6 +63,17 @@ class AbstractEquations(ReadyModel):
             )
         seen = ~np.isnan(data.y)
         return [(data.times[rows], column[rows]) for column, rows in zip(data.y.T, seen.T, strict=True)]
+
+
+class AbstractNoisyEquations(AbstractEquations):
+    """One whose dynamics are an `SDE` with noise, and so have a `scheme`."""
+
+    scheme: str | None = eqx.field(static=True)
+
+
+@converts(AbstractNoisyEquations)
+def _with_euler_steps(state: State) -> State:
+    return state | {"scheme": "euler"}
 
 
 def above_zero(value: float | np.floating, otherwise: float = 1.0) -> float:

@@ -29,10 +29,10 @@ from jaxssm._model.coefficients import check_size
 from jaxssm._model.initial import Normal
 from jaxssm._model.model import Model
 from jaxssm._model.nonlinear import NonlinearObservation
-from jaxssm._model.sde import SDE
+from jaxssm._model.sde import SDE, read_scheme
 from jaxssm._numerics.spline import BSpline
 from jaxssm._types import TableLike
-from jaxssm.models._equations import AbstractEquations, Params, above_zero
+from jaxssm.models._equations import AbstractNoisyEquations, Params, above_zero
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,7 +41,7 @@ _CRITERIA = ("aic", "aicc", "bic")
 _CONSTANT = BSpline([0, 1], degree=0)
 
 
-class HIV(AbstractEquations):
+class HIV(AbstractNoisyEquations):
     """Uninfected cells U, infected cells I and virus V, with an infection rate g(t) (Wang, 2012). In days:
 
         U' = supply - death U - g U V,    I' = g U V - infected_death I,
@@ -56,6 +56,7 @@ class HIV(AbstractEquations):
         viral_noise: the load has the variance `viral_variance` times V squared if "proportional", and
             `viral_variance` if "constant". With "log10", the column is log10 V, and has that variance.
         dt: the largest step of the solver. Keep it below 1 / `clearance`.
+        scheme: as in `SDE`.
 
     >>> patient = ssm.models.HIV(ssm.BSpline([0, 14, 170], degree=1), viral_noise="log10")
     """
@@ -64,19 +65,27 @@ class HIV(AbstractEquations):
     viral_noise: str = eqx.field(static=True)
     dt: float = eqx.field(static=True)
 
-    def __init__(self, spline: BSpline | None = None, *, viral_noise: str = "proportional", dt: float = 0.1):
+    def __init__(
+        self,
+        spline: BSpline | None = None,
+        *,
+        viral_noise: str = "proportional",
+        dt: float = 0.1,
+        scheme: str | None = None,
+    ):
         if not isinstance(spline, BSpline | None):
             raise TypeError(f"`spline` must be a BSpline or None; got {type(spline).__name__}.")
         if viral_noise not in ("proportional", "constant", "log10"):
             raise ValueError(
                 f'`viral_noise` must be "proportional", "constant" or "log10"; got {viral_noise!r}.'
             )
+        self.scheme = read_scheme(scheme)
         self.spline, self.viral_noise, self.dt = spline or _CONSTANT, viral_noise, check_size(dt, "dt")
 
     def __call__(self, params: Params) -> Model:
         return Model(
             Normal(jnp.log(jnp.asarray(params["initial"])), 0),
-            SDE(self._bind(HIV._drift, params), params["state_variance"], dt=self.dt),
+            SDE(self._bind(HIV._drift, params), params["state_variance"], dt=self.dt, scheme=self.scheme),
             NonlinearObservation(self._bind(HIV._measured, {}), self._bind(HIV._noise, params)),
             state_names=["log_uninfected", "log_infected", "log_virus"],
         )
@@ -143,7 +152,9 @@ class HIV(AbstractEquations):
 
         if criterion not in _CRITERIA:
             raise ValueError(f"`criterion` must be one of {_CRITERIA}; got {criterion!r}.")
-        models = [HIV(spline, viral_noise=self.viral_noise, dt=self.dt) for spline in splines]
+        models = [
+            HIV(spline, viral_noise=self.viral_noise, dt=self.dt, scheme=self.scheme) for spline in splines
+        ]
         if not models:
             raise ValueError("`splines` is empty, so there is nothing to choose from.")
         rows = []

@@ -24,9 +24,9 @@ from jaxssm._model.coefficients import check_size
 from jaxssm._model.initial import Diffuse, Normal
 from jaxssm._model.linear import LinearObservation
 from jaxssm._model.model import Model
-from jaxssm._model.sde import SDE
+from jaxssm._model.sde import SDE, read_scheme
 from jaxssm.models._equations import (
-    AbstractEquations,
+    AbstractNoisyEquations,
     Params,
     above_zero,
     read_start,
@@ -37,7 +37,7 @@ from jaxssm.models._equations import (
 _STATES = ("susceptible", "exposed", "infectious", "onsets", "deaths")
 
 
-class SEIR(AbstractEquations):
+class SEIR(AbstractNoisyEquations):
     """An SEIR epidemic seen through its cumulative onsets and deaths, `y` (T, 2), in days (Kalisa, 2015).
 
     The contact rate falls from `contact_before` to `contact_after` along a logistic curve with its middle at
@@ -50,6 +50,7 @@ class SEIR(AbstractEquations):
         start: the means of (exposed, infectious, onsets, deaths) at the start. With None they are diffuse.
         start_variance: the variance of each of them, where `start` is given.
         dt: the largest step of the solver.
+        scheme: as in `SDE`.
 
     >>> diffuse = ssm.models.SEIR(population=5_365_500)
     >>> ordinary = ssm.models.SEIR(population=5_365_500, start=[1, 1, 0, 0])
@@ -67,7 +68,9 @@ class SEIR(AbstractEquations):
         start: Sequence[float] | None = None,
         start_variance: float = 1.0,
         dt: float = 0.5,
+        scheme: str | None = None,
     ):
+        self.scheme = read_scheme(scheme)
         self.population, self.dt = check_size(population, "population"), check_size(dt, "dt")
         self.start = read_start(start, *_STATES[1:])
         self.start_variance = 0.0 if start_variance == 0 else check_size(start_variance, "start_variance")
@@ -77,7 +80,7 @@ class SEIR(AbstractEquations):
             Diffuse([self.population, 1, 1, 0, 0], where=[False, True, True, True, True])
             if self.start is None
             else Normal([self.population, *self.start], [0, *[self.start_variance] * 4]),
-            SDE(self._bind(SEIR._drift, params), params["state_variance"], dt=self.dt),
+            SDE(self._bind(SEIR._drift, params), params["state_variance"], dt=self.dt, scheme=self.scheme),
             LinearObservation(np.eye(5)[3:], params["noise_variance"]),
             state_names=_STATES,
         )

@@ -24,13 +24,13 @@ from jaxssm._model.initial import Normal
 from jaxssm._model.linear import LinearObservation
 from jaxssm._model.model import Model
 from jaxssm._model.nonlinear import NonlinearObservation
-from jaxssm._model.sde import SDE
-from jaxssm.models._equations import AbstractEquations, Params, above_zero, span_of
+from jaxssm._model.sde import SDE, read_scheme
+from jaxssm.models._equations import AbstractEquations, AbstractNoisyEquations, Params, above_zero, span_of
 
 _LEAST_SHARE = 1e-6
 
 
-class SeasonalSIR(AbstractEquations):
+class SeasonalSIR(AbstractNoisyEquations):
     """The susceptible and infectious shares s and i of a population with seasonal births (Wang, 2012).
 
         ds = (-transmission s i + (1 - s) b) dt,    di = (transmission s i - (b + recovery) i) dt,
@@ -45,6 +45,7 @@ class SeasonalSIR(AbstractEquations):
         stochastic: add noise with `state_variance` times the multinomial covariance of (s, i).
         period: the length of a year, in the units of the times.
         dt: the largest step of the solver.
+        scheme: as in `SDE`.
 
     >>> voles = ssm.models.SeasonalSIR(population=250, sample_size=50, stochastic=True)
     """
@@ -63,7 +64,9 @@ class SeasonalSIR(AbstractEquations):
         stochastic: bool = False,
         period: float = 12.0,
         dt: float = 0.2,
+        scheme: str | None = None,
     ):
+        self.scheme = read_scheme(scheme)
         self.population, self.stochastic = check_size(population, "population"), bool(stochastic)
         self.sample_size = None if sample_size is None else check_size(sample_size, "sample_size")
         self.period, self.dt = check_size(period, "period"), check_size(dt, "dt")
@@ -73,7 +76,7 @@ class SeasonalSIR(AbstractEquations):
         noise = self._bind(SeasonalSIR._state_noise, params) if self.stochastic else 0
         return Model(
             Normal([s, i], [[s * (1 - s) / n, -s * i / n], [-s * i / n, i * (1 - i) / n]]),
-            SDE(self._bind(SeasonalSIR._drift, params), noise, dt=self.dt),
+            SDE(self._bind(SeasonalSIR._drift, params), noise, dt=self.dt, scheme=self.scheme),
             NonlinearObservation(_infectious, self._bind(SeasonalSIR._sampling_noise, {})),
             state_names=["susceptible", "infectious"],
         )

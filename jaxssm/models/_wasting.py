@@ -26,8 +26,8 @@ from jaxssm._model.coefficients import check_size
 from jaxssm._model.initial import Normal
 from jaxssm._model.linear import LinearObservation
 from jaxssm._model.model import Model
-from jaxssm._model.sde import SDE
-from jaxssm.models._equations import AbstractEquations, Params, read_start
+from jaxssm._model.sde import SDE, read_scheme
+from jaxssm.models._equations import AbstractNoisyEquations, Params, read_start
 
 _STATES = ("susceptible", "infected", "dead")
 _KNOWN = ("additions", "natural_mortality")
@@ -35,7 +35,7 @@ _KNOWN = ("additions", "natural_mortality")
 _FEWEST = 0.01
 
 
-class ChronicWasting(AbstractEquations):
+class ChronicWasting(AbstractNoisyEquations):
     """Direct transmission in a herd, seen only through its exact cumulative deaths (Sun, Lee and Hoeting).
 
     Deer arrive at the rate `additions`, are infected at `transmission` S I, die of the disease at
@@ -44,7 +44,8 @@ class ChronicWasting(AbstractEquations):
     Args:
         start: the known numbers susceptible, infected and dead at `t0`.
         additions, natural_mortality: known rates. `inputs` with these two columns give them by row.
-        dt: the largest Euler step.
+        dt: the largest step of the solver.
+        scheme: as in `SDE`. The paper takes "euler".
 
     The first three are fixed parameters, so the `constants` of a `Panel` can give each herd its own.
 
@@ -64,7 +65,9 @@ class ChronicWasting(AbstractEquations):
         additions: float = 0.0,
         natural_mortality: float = 0.15,
         dt: float = 1 / 12,
+        scheme: str | None = None,
     ):
+        self.scheme = read_scheme(scheme)
         self.start, self.dt, self._columns = read_start(start, *_STATES), check_size(dt, "dt"), (0, 1)
         if self.start is None or min(self.start) < 0:
             raise ValueError(f"`start` must give the numbers {_STATES}, none negative; got {start!r}.")
@@ -87,7 +90,10 @@ class ChronicWasting(AbstractEquations):
         return Model(
             Normal(start, 0),
             SDE(
-                self._bind(ChronicWasting._drift, known), self._bind(ChronicWasting._noise, known), dt=self.dt
+                self._bind(ChronicWasting._drift, known),
+                self._bind(ChronicWasting._noise, known),
+                dt=self.dt,
+                scheme=self.scheme,
             ),
             LinearObservation([0, 0, 1], 0),
             state_names=_STATES,

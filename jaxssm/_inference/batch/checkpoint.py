@@ -1,5 +1,6 @@
 """A folder of finished chunks, from which a batch resumes. docs/batches.md gives the format."""
 
+import dataclasses
 import hashlib
 import io
 import json
@@ -17,6 +18,7 @@ from jaxssm._inference.batch import fingerprint
 from jaxssm._inference.batch.plan import BatchPlan
 from jaxssm._inference.batch.series import Batch
 from jaxssm._inference.batch.table import ResultTable
+from jaxssm._inference.problem.euler_drawn import euler_drawn
 from jaxssm._objects import brief
 
 FORMAT = 1  # raise it when what is stored changes, and go on reading the earlier ones
@@ -24,7 +26,10 @@ _MANIFEST, _CHUNK = "manifest.json", re.compile(r"chunk-\d+-([0-9a-f]{16})\.npz"
 
 
 class Checkpoint:
-    """Opening a folder starts a checkpoint there, or checks that the one there was made by the same call."""
+    """Opening a folder starts a checkpoint there, or checks that the one there was made by the same call.
+
+    `plan` is the one by which to go on.
+    """
 
     def __init__(self, folder: str | os.PathLike[str], plan: BatchPlan, batch: Batch):
         if not isinstance(folder, str | os.PathLike):
@@ -35,6 +40,8 @@ class Checkpoint:
         call = fingerprint.describe(plan, batch)
         if (self.folder / _MANIFEST).exists():
             manifest = self._read_manifest()
+            if "default_scheme" not in manifest["call"] and plan.continuous:
+                plan = dataclasses.replace(plan, build=euler_drawn(plan.build))
             self._check(manifest, call, plan, batch)
         elif self._chunk_files():
             raise ValueError(
@@ -46,7 +53,7 @@ class Checkpoint:
             manifest["checksum"] = _checksum(manifest)
             self.folder.mkdir(parents=True, exist_ok=True)
             _write(self.folder / _MANIFEST, json.dumps(manifest, indent=1).encode() + b"\n")
-        self._identity = manifest["checksum"]
+        self._identity, self.plan = manifest["checksum"], plan
 
     def _chunk_files(self) -> list[Path]:
         return sorted(self.folder.glob("chunk-*.npz"))

@@ -37,7 +37,7 @@ def describe(plan: BatchPlan, batch: Batch) -> dict[str, Any]:
         {"ys": _digest([batch.ys, list(map(str, batch.names))])}
         | data
         | {"parameters": outline(plan.space), **settings, "key": key, "starts": _digest(starts)}
-        | {"max_steps": max_steps, "errors": errors, "dtype": plan.dtype.name}
+        | {"max_steps": max_steps, "errors": errors, "dtype": plan.dtype.name, "default_scheme": "solver"}
     )
 
 

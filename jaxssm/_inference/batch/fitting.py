@@ -94,6 +94,7 @@ def fit_batch(
 ) -> Fits:
     whole, done = ResultTable.blank(batch.places, plan.space, plan.dtype), np.zeros(len(batch), bool)
     checkpoint = None if folder is None else Checkpoint(folder, plan, batch)
+    plan = checkpoint.plan if checkpoint else plan
     for table in checkpoint.tables() if checkpoint else ():
         whole.take_in(table)
         done[table.places] = True

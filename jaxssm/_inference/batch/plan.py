@@ -16,11 +16,13 @@ from jaxssm._inference.optimizers.choice import OptimizerLike, is_plain_lbfgs
 from jaxssm._inference.optimizers.multistart import starting_points
 from jaxssm._inference.parameters.space import Space
 from jaxssm._inference.problem.arima_target import count_arima_states
+from jaxssm._inference.problem.euler_drawn import euler_drawn
 from jaxssm._inference.problem.prepare import Setup, check_build, precision, set_up
 from jaxssm._inference.problem.target import Build, Target
 from jaxssm._jax.programs import bind
 from jaxssm._methods.base import AbstractMethod
 from jaxssm._objects import Storable
+from jaxssm._objects.unpickling import State, converts
 from jaxssm._types import TableLike
 from jaxssm._verbs.problem import read_key
 
@@ -127,6 +129,11 @@ class BatchPlan(Storable):
             terms.func.eval_shape(*terms.args, np.zeros(setup.target.space.size, self.dtype))
             self._traced.add(row)
         return setup, starting_points(setup, self.options.starts)
+
+
+@converts(BatchPlan)
+def _with_euler_steps(state: State) -> State:
+    return state if state.get("continuous") is False else state | {"build": euler_drawn(state["build"])}
 
 
 def is_host_driven(setup: Setup, optimizer: OptimizerLike) -> bool:

@@ -9,7 +9,7 @@ from jaxssm._inference.parameters.space import Space
 from jaxssm._inference.parameters.transforms import Interval
 from jaxssm._inference.uncertainty.wald import Uncertainty
 
-FLAG_NAMES = ("", "boundary", "flat", "indefinite", "undefined")  # stored by position
+FLAG_NAMES = ("", "boundary", "flat", "indefinite", "undefined", "noisy")  # stored by position
 _COUNTS = ("code", "step", "steps", "starts", "tied", "n_params", "n_observations")
 
 

@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxssm._inference.fitted.interior import FitInterior
 from jaxssm._inference.mle.result import Fit, FitWarning
-from jaxssm._inference.optimizers.base import Estimation
+from jaxssm._inference.optimizers.base import Estimation, advice
 from jaxssm._inference.optimizers.choice import OptimizerLike, gradient_kind, maximise
 from jaxssm._inference.optimizers.job import Job
 from jaxssm._inference.optimizers.multistart import StartsLike, starting_points
@@ -69,7 +69,7 @@ def fit(
     if not result.status.ok:
         lead = "" if result.converged else "The fit did not converge. "
         lead += "It could not leave its starting values. " if estimation.optimum.stuck else ""
-        warnings.warn(lead + result.status.message, FitWarning, stacklevel=2)
+        warnings.warn(lead + result.status.message + advice(estimation), FitWarning, stacklevel=2)
     return result
 
 

@@ -17,7 +17,7 @@ from jaxssm._inference.report import plots, tables
 from jaxssm._inference.report.residual_tests import residual_tests
 from jaxssm._inference.report.summary import Summary
 from jaxssm._inference.uncertainty.bootstrap import Bootstrap
-from jaxssm._inference.uncertainty.wald import FLAGS
+from jaxssm._inference.uncertainty.wald import explanation
 from jaxssm._methods.base import AbstractMethod
 from jaxssm._model.model import Model
 from jaxssm._objects import brief, call_text
@@ -85,7 +85,7 @@ class Fit(Criteria[float, int], Fitted):
 
     @property
     def flags(self) -> dict[str, str]:
-        """Why an entry has no standard error, by label: "boundary", "flat", "indefinite" or "undefined"."""
+        """Why an entry has no standard error, by label: "boundary", "flat", "indefinite", "noisy" or "undefined"."""
         return self._interior.flags
 
     @property
@@ -93,7 +93,8 @@ class Fit(Criteria[float, int], Fitted):
         """Standard errors on the natural scale, shaped like `params`: 0 if fixed, and NaN if in `flags`."""
         for flag, labels in tables.by_flag(self.flags).items():
             if flag != "boundary":
-                warnings.warn(f"{', '.join(labels)}: {FLAGS[flag]}", FitWarning, stacklevel=2)
+                why = explanation(flag, self._interior.estimation)
+                warnings.warn(f"{', '.join(labels)}: {why}", FitWarning, stacklevel=2)
         return {name: plain(self._interior.uncertainty.std_errors(name)) for name in self.params}
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
@@ -214,7 +215,7 @@ def _with_an_interior(state: State) -> State:
     if record is None:
         record = default_record(setup)
     else:
-        record = record._replace(kind=current_kind(record.kind, setup.target.method))
+        record = record._replace(kind=current_kind(record.kind, setup.target.method), information=None)
     estimation = Estimation(setup, state.pop("_optimum"), state.pop("_errors"), state.pop("_notes"), record)
     interior = FitInterior(estimation, whole and interior_of(whole))
     cached = {"_uncertainty": "uncertainty", "n_params": "n_params"}

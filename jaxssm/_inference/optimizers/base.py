@@ -10,10 +10,10 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxssm._inference.optimizers import review
 from jaxssm._inference.optimizers.curvature import exact_information
 from jaxssm._inference.optimizers.job import Job, Outcome, code_of, status_name
-from jaxssm._inference.optimizers.optimum import Optimum, optimum_at
+from jaxssm._inference.optimizers.optimum import Optimum, optimum_at, with_noise
+from jaxssm._inference.optimizers.peak import examine, withheld
 from jaxssm._inference.optimizers.quasi_newton.search import Solution
-from jaxssm._inference.optimizers.surface import Surface, surface_at
-from jaxssm._inference.optimizers.trials import MeanOfRuns
+from jaxssm._inference.optimizers.trials import NOISIEST, MeanOfRuns
 from jaxssm._inference.parallel.progress import ProgressBar
 from jaxssm._inference.parallel.scheduler import Background, in_chunks
 from jaxssm._inference.problem.information import Information
@@ -31,7 +31,7 @@ class SearchRecord(NamedTuple):
     kind: GradientKind
     info: dict[str, Any]
     mean_gradient: np.ndarray | None = None  # of the log density at the estimate, averaged over new keys
-    surface: Surface | None = None
+    information: Information | None = None  # if the check of convergence measured it
 
 
 class Estimation(NamedTuple):
@@ -43,11 +43,17 @@ class Estimation(NamedTuple):
     notes: tuple[str, ...]
     record: SearchRecord
 
+    @property
+    def noise(self) -> float:
+        """The standard deviation of one run's log-likelihood. Release 0.1.0 stored only the error of ten."""
+        info = self.record.info
+        return float(info.get("log_likelihood_sd", info.get("log_likelihood_error", 0) * np.sqrt(10)))
+
     def job(self, bar: ProgressBar) -> Job:
         """The job that starts at the estimate."""
-        _, kind, info, mean_gradient, surface = self.record
+        _, kind, info, mean_gradient, information = self.record
         return Job(
-            self.setup, kind, self.optimum.x, None, bar, self.errors, None, info, mean_gradient, surface
+            self.setup, kind, self.optimum.x, None, bar, self.errors, None, info, mean_gradient, information
         )
 
 
@@ -79,6 +85,7 @@ class AbstractOptimizer(Described):
     uses_start: ClassVar[bool] = True
     uses_gradient: ClassVar[bool] = False
     _serves_profiles: ClassVar[bool] = True
+    _refines: ClassVar[bool] = False  # whether the library's check follows the search, and may move its end
 
     def check(self, job: Job) -> None:
         """Raise a ValueError for a job that this optimiser cannot do."""
@@ -118,11 +125,13 @@ class AbstractOptimizer(Described):
         """
         if job.kind == "exact":
             return exact_information(job)
-        by_gradient = self.judges_convergence and (
-            job.kind == "smooth" or (self.uses_gradient and job.kind == "score")
+        if job.information is not None:
+            return job.information
+        by_gradient = (self.uses_gradient and job.kind in ("score", "smooth")) or (
+            self.judges_convergence and job.kind == "smooth"
         )
-        surface = job.surface or surface_at(job.target, job.start, by_gradient)
-        return None if surface is None else surface.information()
+        peak = examine(job.target, job.start, by_gradient)
+        return None if peak is None else peak.information
 
     def _tuned(self, method: AbstractMethod, info: dict[str, Any]) -> AbstractMethod:
         """The method with the settings that a search chose and reported in `info`."""
@@ -133,18 +142,22 @@ class AbstractOptimizer(Described):
         ends = [self._reviewed(job.starting_at(start)) for start in starts[: None if self.uses_start else 1]]
         outcome, at_end, runs = max(ends, key=lambda end: end[2].value)
         code = code_of(outcome)
-        verdict = self._verdict(
-            at_end, Code.UNSETTLED if code == Code.OK and not np.isfinite(runs.value) else code
-        )
+        code = Code.UNSETTLED if code == Code.OK and not np.isfinite(runs.value) else code
+        verdict = self._verdict(at_end, code, runs)
+        if verdict.moved is not None:
+            at_end = at_end.starting_at(verdict.moved)
+            runs = review.likelihood_at(at_end, self.uses_gradient)
         info, notes = dict(outcome.info), [outcome.note or f"Fitted by {type(self).__name__}."]
         notes += verdict.notes
         notes += [f"The best of {len(ends)} starts."] * (len(ends) > 1)
+        solution = Solution(at_end.start, -runs.value, np.int32(verdict.code), outcome.steps or 0)
+        optimum = optimum_at(solution, runs.terms)
         if review.is_noisy(job) and np.isfinite(runs.value):
-            info["log_likelihood_error"], note = review.monte_carlo_error(runs, at_end.target.method)
-            notes.append(note)
-        solution = Solution(outcome.x, -runs.value, np.int32(verdict.code), outcome.steps or 0)
-        record = SearchRecord(self, verdict.kind, info, runs.gradient, verdict.surface)
-        return Estimation(at_end.setup, optimum_at(solution, runs.terms), job.errors, tuple(notes), record)
+            entries, note = review.monte_carlo_error(runs)
+            info, notes = info | entries, [*notes, note]
+            optimum = with_noise(optimum, runs.terms.status, runs.noise > NOISIEST)
+        record = SearchRecord(self, verdict.kind, info, runs.gradient, verdict.information)
+        return Estimation(at_end.setup, optimum, job.errors, tuple(notes), record)
 
     def _reviewed(self, job: Job) -> tuple[Outcome, Job, MeanOfRuns]:
         """One search, the job at its end, and the likelihood there."""
@@ -157,18 +170,35 @@ class AbstractOptimizer(Described):
                 at_end = dataclasses.replace(at_end, setup=setup, varied=None)
         return outcome, at_end, review.likelihood_at(at_end, self.uses_gradient)
 
-    def _verdict(self, job: Job, code: Code) -> review.Verdict:
+    def _verdict(self, job: Job, code: Code, runs: MeanOfRuns | None = None) -> review.Verdict:
         # If the search relied on a gradient that may be biased, its own convergence test is not trusted.
         believed = self.judges_convergence and not (self.uses_gradient and job.kind == "unknown")
-        if believed or code != Code.OK or not len(job.start):
+        if (believed and not (self._refines and runs)) or code != Code.OK or not len(job.start):
             return review.Verdict(code, job.kind)
-        return review.judge(job, self.uses_gradient)
+        return review.judge(job, self.uses_gradient, self._refines and runs is not None, runs)
 
 
 def estimate_with(optimizer: AbstractOptimizer, job: Job, starts: np.ndarray) -> Estimation:
     """The best estimate that the optimiser finds from `starts` (n, d). Call it within the setup's precision."""
     optimizer.check(job)
     return optimizer._estimate(job, starts)
+
+
+def covariance_of(estimation: Estimation, job: Job) -> Float[np.ndarray, "d d"] | Information | None:
+    """The optimiser's `uncertainty`, unless the likelihood is too noisy for any."""
+    if review.is_noisy(job) and review.is_too_noisy(estimation.noise, estimation.optimum.status):
+        return withheld(len(job.start))
+    return estimation.record.optimizer.uncertainty(job)
+
+
+def advice(estimation: Estimation) -> str:
+    """What the fit's status calls for in this case, as a sentence to follow its message; or nothing."""
+    status, method = estimation.optimum.status, estimation.setup.target.method
+    if int(status.code) == Code.COARSE_STEP and "better_dt" in estimation.record.info:
+        return f" Use dt={estimation.record.info['better_dt']:g} or less."
+    if int(status.code) in (Code.TOO_NOISY, Code.COLLAPSED_FILTER) and method.is_random:
+        return f" It is too noisy: {review.remedy(method, estimation.noise)}."
+    return ""
 
 
 def checked_search(optimizer: AbstractOptimizer, job: Job) -> Outcome:

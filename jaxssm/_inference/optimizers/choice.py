@@ -15,10 +15,11 @@ from jaxssm._inference.optimizers.laplace_hybrid import Corrected, LaplaceHybrid
 from jaxssm._inference.optimizers.lbfgs import DEFAULT_LBFGS, LBFGS
 from jaxssm._inference.optimizers.optax_loop import Optax
 from jaxssm._inference.optimizers.response_surface import ResponseSurface
-from jaxssm._inference.optimizers.review import biased_note
+from jaxssm._inference.optimizers.review import COLLAPSES, biased_note
 from jaxssm._inference.optimizers.score_ascent import ScoreAscent
 from jaxssm._inference.problem.prepare import Setup
 from jaxssm._methods.base import AbstractMethod, GradientKind, is_always_exact
+from jaxssm._numerics.status import Code
 
 if TYPE_CHECKING:
     import optax
@@ -108,7 +109,7 @@ def maximise(job: Job, given: OptimizerLike, starts: np.ndarray) -> Estimation:
 
 
 def _first_to_converge(job: Job, given: OptimizerLike, starts: np.ndarray) -> Estimation:
-    method, notes = job.setup.target.method, []
+    method, notes, tried = job.setup.target.method, [], []
     optimizers = candidates(job.kind, method, given)[: 1 if job.max_steps else None]
     if job.errors == "sandwich" and job.kind != "exact":
         raise ValueError(
@@ -116,10 +117,26 @@ def _first_to_converge(job: Job, given: OptimizerLike, starts: np.ndarray) -> Es
         )
     for optimizer in optimizers:
         found = estimate_with(optimizer, job, starts)
-        if found.optimum.converged or optimizer is optimizers[-1]:
+        # Another search would meet the same noise.
+        if found.optimum.converged or (found.record.kind != "none" and _ended_in_noise(found)):
             break
+        if optimizer is optimizers[-1]:
+            # The first search's end is kept if it is clearly the higher.
+            if tried and _height(tried[0]) > _height(found) + 1 + found.noise:
+                note = f"{type(optimizer).__name__} was tried too, and did no better."
+                return tried[0]._replace(notes=(*tried[0].notes, note))
+            break
+        tried.append(found)
         notes.append(f"{type(optimizer).__name__} was tried first, and did not converge.")
         if job.kind == "unknown":  # the first search has tested the gradient
             notes += [biased_note(method)] * (found.record.kind == "none")
             job = dataclasses.replace(job, kind=found.record.kind)
     return found._replace(notes=(*notes, *found.notes))
+
+
+def _ended_in_noise(found: Estimation) -> bool:
+    return int(found.optimum.status.code) in (Code.TOO_NOISY, *COLLAPSES)
+
+
+def _height(found: Estimation) -> float:
+    return found.optimum.log_likelihood + found.optimum.log_prior

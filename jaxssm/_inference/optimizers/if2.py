@@ -14,6 +14,7 @@ Ionides, Nguyen, Atchadé, Stoev and King (2015), Inference for dynamic and late
 
 import functools
 from collections.abc import Mapping
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -56,6 +57,8 @@ class IF2(AbstractOptimizer):
 
     >>> optimizer = ssm.optimizers.IF2(200, spread={"rate": 0.5})
     """
+
+    _refines: ClassVar[bool] = True
 
     iterations: int
     spread: float | dict[str, float]

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from jaxssm._inference.optimizers.quasi_newton.search import default_steps
-from jaxssm._inference.optimizers.surface import Surface
 from jaxssm._inference.optimizers.trials import SEARCH, loss_alone, rekeyed, units
 from jaxssm._inference.parallel.progress import ProgressBar
+from jaxssm._inference.problem.information import Information
 from jaxssm._inference.problem.prepare import Setup
 from jaxssm._inference.problem.target import Target, loss, with_data
 from jaxssm._jax.programs import bind
@@ -24,7 +24,7 @@ _ENDINGS = (Code.OK, Code.MAX_STEPS, Code.STALLED, Code.STOPPED_SHORT, Code.UNSE
 class Job:
     """A log density to maximise over an unconstrained vector (d,), from `start`.
 
-    For a refit or for standard errors, `start` is the estimate, and `info`, `mean_gradient` and `surface` come
+    For a refit or for standard errors, `start` is the estimate, and `info`, `mean_gradient` and `information` come
     from the search that found it.
     """
 
@@ -37,7 +37,7 @@ class Job:
     varied: Target | None = None  # in place of the setup's target
     info: dict[str, Any] = dataclasses.field(default_factory=dict)
     mean_gradient: np.ndarray | None = None
-    surface: Surface | None = None
+    information: Information | None = None
     evaluations: int = dataclasses.field(default=0, init=False)
 
     @cached_property

@@ -32,6 +32,20 @@ def optimum_at(solution: Solution, terms: Terms) -> Optimum:
     return Optimum(np.asarray(solution.x), terms.params, *values, converged, status, steps, stuck)
 
 
+def with_noise(optimum: Optimum, model: Status, too_noisy: bool) -> Optimum:
+    """With the status that noise calls for. The model's own comes first, since it names the step and the cure."""
+    if int(optimum.status.code) == Code.TOO_NOISY and int(model.code):
+        return optimum._replace(status=fit_status(np.int32(Code.OK), model))
+    return with_warning(optimum, Code.TOO_NOISY) if too_noisy else optimum
+
+
+def with_warning(optimum: Optimum, code: Code) -> Optimum:
+    """With this status, unless it has one. Whether the search converged is another matter, and stays."""
+    if int(optimum.status.code):
+        return optimum
+    return optimum._replace(status=Status(np.int32(code), np.int32(-1)))  # type: ignore[arg-type]
+
+
 def fit_status(code: Scalar, model: Status) -> Status:
     """The search's `code` if that is not ok and the model has not failed, and otherwise the model's status."""
     of_model = (code == Code.OK) | model.failed

@@ -15,9 +15,8 @@ import numpy as np
 from jaxssm._inference.optimizers.base import AbstractOptimizer
 from jaxssm._inference.optimizers.coordinate_climb import climb
 from jaxssm._inference.optimizers.job import Job, Outcome, status_name
-from jaxssm._inference.optimizers.surface import narrow_surface, newton_ascent, surface_at
-from jaxssm._inference.optimizers.trials import CHECK, SEARCH, Trials
-from jaxssm._inference.problem.information import Information
+from jaxssm._inference.optimizers.surface import narrow_surface, newton_ascent
+from jaxssm._inference.optimizers.trials import SEARCH, Trials
 
 _NOTE = "Fitted by regression on the likelihood's values, without gradients."
 _LAST_STEPS = 6  # the most Newton steps on narrow designs
@@ -49,14 +48,3 @@ class ResponseSurface(AbstractOptimizer):
             if surface.gain < (0.1 if noisy else 1e-3):
                 return ended(x, "ok")
         return ended(x, "unsettled")
-
-    def uncertainty(self, job: Job) -> Information | None:
-        trials, logarithmic = Trials(job.target, CHECK, with_gradient=False), job.target.space.logarithmic()
-        pilot = surface_at(job.target, job.start, by_gradient=False)
-        surface = pilot and narrow_surface(trials, job.start.astype(float), pilot.rescaled(logarithmic))
-        if not surface:
-            return None
-        # An error is withheld if the directions of doubtful curvature would add much to it.
-        found, least = surface.information(), abs(surface.curvature) + surface.curvature_error + 1e-12
-        doubtful = (surface.basis**2 / least)[:, ~surface.firm].sum(1) > 0.25 * (found.root**2).sum(1)
-        return found._replace(flat=np.vstack([found.flat, np.diag(found.scales)[doubtful]]))

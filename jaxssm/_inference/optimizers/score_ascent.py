@@ -46,6 +46,7 @@ class ScoreAscent(AbstractOptimizer):
 
     judges_convergence: ClassVar[bool] = True
     uses_gradient: ClassVar[bool] = True
+    _refines: ClassVar[bool] = True
 
     optimizer: "optax.GradientTransformation | None" = eqx.field(static=True)
     averaged: int = eqx.field(static=True)

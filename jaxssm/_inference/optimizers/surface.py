@@ -16,14 +16,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxssm._inference.optimizers.trials import SURFACE, Trials, units
-from jaxssm._inference.parallel.progress import ProgressBar
-from jaxssm._inference.problem.information import Information
-from jaxssm._inference.problem.target import Target
+from jaxssm._inference.optimizers.trials import Trials, units
 from jaxssm._numerics.status import Code
 
 _ROUNDS = 10
 _THOROUGH = 4  # times the runs of a pilot round
+_ENOUGH, _LITTLE_BLUR, _MOST_EFFORT = 0.15, 0.05, 8  # the aims of `refined`, and its limit in thorough runs
+_WIDEST = 1.2  # of a final design, in standard errors
 _NARROW, _CURVATURE_ERROR, _MOST_RUNS = 0.6, 0.12, 4000  # the width, aim and limit of `narrow_surface`
 _REACH = 4.0  # the longest Newton step, in standard errors
 _LOG_REACH = 1.0  # how far one unit of the design may move a logarithmic coordinate
@@ -40,8 +39,40 @@ class Surface(NamedTuple):
 
     @property
     def firm(self) -> np.ndarray:
-        """Which directions have a significantly positive curvature."""
-        return self.curvature > np.maximum(2 * self.curvature_error, 0.01)
+        """Which directions have a positive curvature that is known within a third."""
+        return self.curvature > np.maximum(3 * self.curvature_error, 0.01)
+
+    @property
+    def relative_error(self) -> np.ndarray:
+        return self.curvature_error / np.maximum(abs(self.curvature), 0.5)
+
+    @property
+    def guarded_curvature(self) -> np.ndarray:
+        """The curvature, raised where it is weak or uncertain."""
+        return np.maximum(abs(self.curvature), np.maximum(self.curvature_error, 0.25))
+
+    @property
+    def guarded_root(self) -> np.ndarray:
+        return self.basis / np.sqrt(self.guarded_curvature)
+
+    @property
+    def firm_root(self) -> np.ndarray:
+        """A root of the covariance along the firm directions.
+
+        A curvature with the relative error e is like a variance with 2 / e² degrees of freedom. The factor
+        1 + 3 e² covers the bias of its inverse, and the widening of a 95% interval by Student's t.
+        """
+        curvature, error = self.curvature[self.firm], self.curvature_error[self.firm]
+        return self.basis[:, self.firm] * np.sqrt((1 + 3 * (error / curvature) ** 2) / curvature)
+
+    @property
+    def blur(self) -> float:
+        """The gain that the gradient's noise alone would predict."""
+        return float(np.sum(self.gradient_error**2 / (2 * self.guarded_curvature)))
+
+    @property
+    def expected_gain(self) -> float:
+        return max(float(np.sum(self.gradient**2 / (2 * self.guarded_curvature))) - self.blur, 0.0)
 
     @property
     def gain(self) -> float:
@@ -56,29 +87,25 @@ class Surface(NamedTuple):
         return basis / np.maximum(abs(basis[logarithmic]).max(axis=0, initial=0) / _LOG_REACH, 1)
 
     def newton_step(self, gradient: np.ndarray) -> np.ndarray:
-        """The move for a `gradient` along the basis. A curvature that is weak or uncertain is raised."""
-        move = gradient / np.maximum(abs(self.curvature), np.maximum(self.curvature_error, 0.25))
+        """The move for a `gradient` along the basis."""
+        move = gradient / self.guarded_curvature
         return self.basis @ move / max(float(np.linalg.norm(move)) / _REACH, 1)
 
-    def information(self) -> Information:
-        """The covariance's root gets one more column for Monte Carlo error: the Newton step to the maximum."""
-        firm, scales = self.firm, np.linalg.norm(self.basis, axis=1)
-        root = self.basis[:, firm] / np.sqrt(self.curvature[firm])
-        to_peak = root @ (self.gradient[firm] / np.sqrt(self.curvature[firm]))
-        upward = self.curvature < -np.maximum(3 * self.curvature_error, 0.25)
-        # Noise rotates the eigenvectors a little, so a flat or upward one flags only its main coordinates.
-        share = abs(self.basis.T) / scales
-        directions = np.where(share >= np.minimum(0.6, share.max(axis=1, keepdims=True)), self.basis.T, 0)
-        flat, none = directions[~firm & ~upward], np.zeros((0, len(scales)))
-        return Information(np.column_stack([root, to_peak]), none, flat, directions[upward], scales)
+
+def surface_from(trials: Trials, x: np.ndarray) -> Surface | None:
+    """The surface around an estimate, with no guess at its scale."""
+    basis = np.diag(0.1 * units(x, trials.target.space.logarithmic()))
+    return measure_surface(trials, x.astype(float), basis, thorough=True)
 
 
-def surface_at(
-    target: Target, x: np.ndarray, by_gradient: bool, bar: ProgressBar | None = None
-) -> Surface | None:
-    """The surface around an estimate, from keys that no search has used."""
-    basis = np.diag(0.1 * units(x, target.space.logarithmic()))
-    return measure_surface(Trials(target, SURFACE, by_gradient, bar), x.astype(float), basis, thorough=True)
+def refined(trials: Trials, x: np.ndarray, surface: Surface) -> Surface:
+    """`surface`, or a new one from as many more runs as the errors of its curvature and gradient call for."""
+    needed = max((surface.relative_error.max() / _ENOUGH) ** 2, surface.blur / _LITTLE_BLUR)
+    if needed <= 1:
+        return surface
+    basis = surface.rescaled(trials.target.space.logarithmic())
+    spread = 1.0 if trials.with_gradient else min(_spread(trials, x, basis), _WIDEST)
+    return _measure(trials, x, basis, spread, int(_THOROUGH * min(1.5 * needed, _MOST_EFFORT))) or surface
 
 
 def newton_ascent(
@@ -117,7 +144,7 @@ def measure_surface(trials: Trials, x: np.ndarray, basis: np.ndarray, thorough: 
         if (abs(np.log(stretch)) < np.log(2)).all():
             break
     if thorough and surface is not None:
-        return _measure(trials, x, basis, spread, _THOROUGH) or surface
+        return _measure(trials, x, basis, min(spread, _WIDEST), _THOROUGH) or surface
     return surface
 
 
@@ -147,11 +174,12 @@ def _design_size(d: int) -> int:
 
 def _spread(trials: Trials, x: np.ndarray, basis: np.ndarray) -> float:
     """The design's width in standard errors, such that the fall of the log density across it exceeds the noise."""
+    d = basis.shape[1]
     if trials.target.method.is_random:
         points, factor, least = np.tile(x, (8, 1)), 3, 1.0
     else:  # only jumps are noise, and a narrow design keeps the cubic term out of the curvature
-        points, factor, least = x + 1e-4 * trials.generator.normal(size=(8, len(x))) @ basis.T, 30, 0.002
-    return float(np.sqrt(2 * np.clip(factor * _noise(trials, points), least, 6) / len(x)))
+        points, factor, least = x + 1e-4 * trials.generator.normal(size=(8, d)) @ basis.T, 30, 0.002
+    return float(np.sqrt(2 * np.clip(factor * _noise(trials, points), least, 6) / d))
 
 
 def _measure(trials: Trials, x: np.ndarray, basis: np.ndarray, spread: float, effort: int) -> Surface | None:
@@ -161,7 +189,9 @@ def _measure(trials: Trials, x: np.ndarray, basis: np.ndarray, spread: float, ef
     gradient, information, gradient_error, error = fitted
     curvature, rotation = np.linalg.eigh(information)
     along = lambda errors: np.sqrt(errors**2 @ rotation**2)
-    error = along(error) * np.sqrt(max(len(x) / 2, 1))  # noise spreads the eigenvalues of a matrix apart
+    error = along(error) * np.sqrt(
+        max(len(gradient) / 2, 1)
+    )  # noise spreads the eigenvalues of a matrix apart
     return Surface(
         basis @ rotation,
         gradient @ rotation / spread,
@@ -175,7 +205,7 @@ def _from_scores(
     trials: Trials, x: np.ndarray, basis: np.ndarray, effort: int
 ) -> tuple[np.ndarray, ...] | None:
     """Regress on gradients at antithetic points. A pair shares a key, so most noise and the cubic term cancel."""
-    d = len(x)
+    d = basis.shape[1]
     frames = effort * max(2, -(-8 // d))
     design = np.sqrt(d) * np.concatenate(np.linalg.qr(trials.generator.normal(size=(frames, d, d)))[0])
     pairs = [trials(x + basis @ z, x - basis @ z) for z in design]
@@ -193,7 +223,7 @@ def _from_values(
     trials: Trials, x: np.ndarray, basis: np.ndarray, effort: int
 ) -> tuple[np.ndarray, ...] | None:
     """Regress on values at uniform points. Returns g, A, and the standard errors of g and of the diagonal of A."""
-    d = len(x)
+    d = basis.shape[1]
     rows, columns = np.triu_indices(d)
     count = effort * _design_size(d)
     design = trials.generator.uniform(-np.sqrt(3), np.sqrt(3), (count, d))

@@ -13,6 +13,8 @@ from jaxssm._jax.programs import bind
 # Key streams, distinct from any that a filter derives.
 SEARCH, REVIEW, SURFACE, CHECK = range(2**30, 2**30 + 4)
 REVIEWS = 10  # runs whose mean is reported as the log-likelihood
+NOISIEST = 2.0  # the standard deviation of a run's log-likelihood, beyond which its bias distorts a fit
+_MOST_REVIEWS = 50  # runs that measure a noise which may be near that limit
 
 
 class Trial(NamedTuple):
@@ -66,10 +68,45 @@ def mean_of_runs(target: Target, x: np.ndarray, with_gradient: bool) -> MeanOfRu
     runs = [trials(x)[0] for _ in range(REVIEWS)]
     values = np.array([run.terms.log_likelihood for run in runs], float)
     mean = np.logaddexp.reduce(values) - np.log(len(values))
-    noise = float(values.std(ddof=1)) if np.isfinite(values).all() else np.inf
+    noise = _sd(values)
+    if NOISIEST / 2 < noise < 2 * NOISIEST:
+        more = [trials(x)[0].terms.log_likelihood for _ in range(_MOST_REVIEWS - REVIEWS)]
+        noise = _sd(np.append(values, more))
     gradients = [run.gradient for run in runs if run.finite and with_gradient]
-    terms = runs[values.argmax()].terms._replace(log_likelihood=mean)
+    terms = _typical(runs, values).terms._replace(log_likelihood=mean)
     return MeanOfRuns(terms, noise, np.mean(gradients, axis=0) if gradients else None)
+
+
+def _typical(runs: list[Trial], values: np.ndarray) -> Trial:
+    """A run with the commonest status. One that failed counts only if all did."""
+    usable = [run for run, value in zip(runs, values, strict=True) if np.isfinite(value)] or runs
+    troubled = [run for run in usable if run.terms.status.code]
+    if 2 * len(troubled) <= len(usable):
+        return next(run for run in usable if not run.terms.status.code)
+    codes = [int(run.terms.status.code) for run in troubled]
+    return troubled[codes.index(max(codes, key=codes.count))]
+
+
+def mean_likelihood(trials: Trials, x: np.ndarray, precise: bool = False) -> tuple[float, float]:
+    """The log of the mean density at `x`, to about 0.3 or if `precise` to 0.15, and the noise of one run."""
+    if not trials.target.method.is_random:
+        return trials(x)[0].value, 0.0
+    values = np.array([trials(x)[0].value for _ in range(6)])
+    wanted = int(min(_sd(values), NOISIEST) ** 2 * (44 if precise else 11))
+    values = np.append(values, [trials(x)[0].value for _ in range(wanted - len(values))])
+    return float(np.logaddexp.reduce(values) - np.log(len(values))), _sd(values)
+
+
+def error_of_mean(noise: float, runs: int) -> float:
+    """The root mean square error of the log of the mean of log-normal runs. Its bias dominates for a large noise."""
+    if not 0.1 < noise < np.inf:
+        return noise / np.sqrt(runs)
+    values = noise * np.random.default_rng(0).normal(size=(4000, runs)) - noise**2 / 2
+    return float(np.sqrt(np.mean((np.logaddexp.reduce(values, axis=1) - np.log(runs)) ** 2)))
+
+
+def _sd(values: np.ndarray) -> float:
+    return float(values.std(ddof=1)) if np.isfinite(values).all() else np.inf
 
 
 def loss_alone(target: Target, x: Array) -> tuple[Array, Array, Terms]:

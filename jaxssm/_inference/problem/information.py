@@ -37,6 +37,7 @@ class Information(NamedTuple):
     flat: np.ndarray
     indefinite: np.ndarray
     scales: np.ndarray  # of each coordinate; the rows above have length one in these units
+    noisy: np.ndarray | None = None  # rows along which Monte Carlo error hides the curvature
 
 
 @np.errstate(all="ignore")  # `where` computes both of its branches

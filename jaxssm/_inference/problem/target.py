@@ -13,11 +13,13 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxssm import _verbs
 from jaxssm._inference.parameters.space import Space
+from jaxssm._inference.problem.euler_drawn import euler_drawn
 from jaxssm._inference.problem.panel import PanelData, each_series, summed
 from jaxssm._methods.base import AbstractMethod, Data
 from jaxssm._model.model import Model
 from jaxssm._numerics.status import Status
 from jaxssm._objects import Storable
+from jaxssm._objects.unpickling import State, converts
 
 Build = Callable[[dict[str, Any]], Model]
 
@@ -70,6 +72,11 @@ class Target(Storable, eqx.Module):
         terms = self.terms(x)
         total = terms.log_likelihood + terms.log_prior + (terms.log_jacobian if jacobian else 0)
         return jnp.where(jnp.isnan(total), -jnp.inf, total).astype(x.dtype), terms
+
+
+@converts(Target)
+def _with_euler_steps(state: State) -> State:
+    return state if state["data"].grid is None else state | {"build": euler_drawn(state["build"])}
 
 
 def loss(target: LogDensity, x: Float[Array, " d"]) -> Loss:

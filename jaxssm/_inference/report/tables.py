@@ -7,12 +7,13 @@ import numpy as np
 
 from jaxssm import _verbs
 from jaxssm._inference.fitted.interior import FitInterior
+from jaxssm._inference.optimizers.base import advice
 from jaxssm._inference.parameters.transforms import Fixed
 from jaxssm._inference.problem.ready_model import ReadyModel
 from jaxssm._inference.problem.target import Build
 from jaxssm._inference.report.residual_tests import default_lags, residual_tests
 from jaxssm._inference.report.summary import Summary, TextTable, number
-from jaxssm._inference.uncertainty.wald import FLAGS, normal_quantile
+from jaxssm._inference.uncertainty.wald import FLAGS, explanation, normal_quantile
 from jaxssm._methods.base import defines
 from jaxssm._types import AnyArray
 
@@ -110,8 +111,11 @@ def summarise(fit: FitInterior, level: float) -> Summary:
         _estimates("coefficient", coefficient_rows(fit, level), level),
         *(_tests(fit) if _has_states(fit) else []),
     ]
-    notes = [] if fit.optimum.status.ok else [fit.optimum.status.message]
-    notes += [f"{', '.join(labels)}: {FLAGS[flag]}" for flag, labels in by_flag(fit.flags).items()]
+    notes = [] if fit.optimum.status.ok else [fit.optimum.status.message + advice(fit.estimation)]
+    notes += [
+        f"{', '.join(labels)}: {explanation(flag, fit.estimation)}"
+        for flag, labels in by_flag(fit.flags).items()
+    ]
     title = f"{name_of_build(target.build)}: {kind}"
     return Summary(title, facts, tables, [*notes, *fit.estimation.notes])
 

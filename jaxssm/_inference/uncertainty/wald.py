@@ -17,7 +17,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxssm._inference.optimizers.base import Estimation
+from jaxssm._inference.optimizers.base import Estimation, covariance_of
+from jaxssm._inference.optimizers.review import remedy
 from jaxssm._inference.parallel.scheduler import Background
 from jaxssm._inference.parameters.space import Space, jacobians
 from jaxssm._inference.problem.information import Information, sandwiched
@@ -38,7 +39,20 @@ FLAGS = {
         "`starts`, or more `max_steps`."
     ),
     "undefined": "without a standard error: the likelihood is not finite here, or the optimiser gave none.",
+    "noisy": "without a standard error, since the likelihood's estimate is too noisy",
 }
+_NEAR_THE_EDGE = (
+    "at the edge of the support, or too near it for the data to tell, where a standard error has no meaning. "
+    "`profile` shows how far it can go."
+)
+
+
+def explanation(flag: str, estimation: Estimation) -> str:
+    """What a flag means for this fit."""
+    if flag == "noisy":
+        return f"{FLAGS[flag]}: {remedy(estimation.setup.target.method, estimation.noise)}."
+    by_profile = estimation.record.kind not in ("exact", "smooth")
+    return _NEAR_THE_EDGE if flag == "boundary" and by_profile else FLAGS[flag]
 
 
 class Uncertainty(NamedTuple):
@@ -70,7 +84,7 @@ def uncertainty_of(estimation: Estimation) -> Uncertainty:
     with setup.precision():
         job = estimation.job(Background())
         try:
-            found = optimizer.uncertainty(job) if len(x) else np.zeros((0, 0))
+            found = covariance_of(estimation, job) if len(x) else np.zeros((0, 0))
         except np.linalg.LinAlgError:
             found = None
         if not isinstance(found, Information | None):
@@ -122,9 +136,9 @@ def to_natural_scale(information: Information, derivatives: dict[str, np.ndarray
         jacobian = jacobian.reshape(*fits, math.prod(shape[len(fits) :]), d)
         found = np.full(jacobian.shape[:-1], "", object)
         scale = np.linalg.norm(jacobian * information.scales[..., None, :], axis=-1)
-        for flag in ("flat", "indefinite"):
-            moved = np.linalg.norm(jacobian @ getattr(information, flag).mT, axis=-1)
-            found[moved > 1e-2 * scale] = flag
+        for flag in ("noisy", "flat", "indefinite"):
+            if (directions := getattr(information, flag)) is not None:
+                found[np.linalg.norm(jacobian @ directions.mT, axis=-1) > 1e-2 * scale] = flag
         found[(jacobian @ information.boundary.mT != 0).any(axis=-1)] = "boundary"
         roots[name] = (jacobian @ information.root).reshape(*shape, information.root.shape[-1])
         flags[name] = found.reshape(shape)

@@ -48,8 +48,8 @@ _NO_PATH_GRADIENT = (
     "Differentiate the log-likelihood, or the moments of `filter` or `forecast`; or smooth by a Gaussian method."
 )
 _NO_SAMPLE_GRADIENT = (
-    "Particle has no gradient for `draws`, intervals and `standard_error`, nor for the moments of an observation whose `sample` "
-    "is discrete. Differentiate the log-likelihood, or the states' `mean` and `cov`."
+    "Particle has no gradient for `draws`, intervals and `standard_error`, nor for the moments of an observation "
+    "whose `sample` is discrete. Differentiate the log-likelihood, or the states' `mean` and `cov`."
 )
 
 Tree = TypeVar("Tree")
