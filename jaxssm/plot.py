@@ -1,5 +1,5 @@
 """Pictures, for which the `plot` extra brings matplotlib. `fit.plot(kind)` draws the same ones."""
 
-from jaxssm._inference.report.plots import components, estimate, fit, forecast, residuals
+from jaxssm._inference.report.plots import components, estimate, fit, forecast, profile, residuals
 
-__all__ = ["components", "estimate", "fit", "forecast", "residuals"]
+__all__ = ["components", "estimate", "fit", "forecast", "profile", "residuals"]

@@ -4,6 +4,7 @@
 the `Estimate` and `Marginals` inside them, giving the fields by keyword.
 """
 
+from ._inference.fitted.check import Check, Discrepancy
 from ._inference.problem.objective import Objective
 from ._inference.report.summary import Summary
 from ._inference.selection.cross_validation import CrossValidation
@@ -13,8 +14,10 @@ from .models._distribution_fit import DensityForecast, DistributionFit
 
 __all__ = [
     "Bootstrap",
+    "Check",
     "CrossValidation",
     "DensityForecast",
+    "Discrepancy",
     "DistributionFit",
     "Disturbances",
     "Estimate",

@@ -106,6 +106,19 @@ def _length(counts: np.ndarray, dt: float, span: float) -> int:
     return -(-int(total) // unit) * unit
 
 
+def subdivided(grid: Grid, parts: int) -> Grid:
+    """With each substep that takes time cut into equal `parts`, and `parts` times as many in all."""
+    xp: ModuleType = jnp if is_traced(grid.size) else np
+    counts = xp.where(grid.size > 0, parts, 1)
+    ends, new = xp.cumsum(counts), xp.arange(parts * len(grid.size))
+    old = xp.minimum(xp.searchsorted(ends, new, "right"), len(counts) - 1)
+    left = ends[old] - new  # of the old substep's parts; not positive in the padding
+    size = xp.where(left > 0, grid.size[old] / parts, 0).astype(grid.size.dtype)
+    remaining = xp.where(left > 0, grid.remaining[old] - (counts[old] - left) * size, 0).astype(size.dtype)
+    resets, observes = grid.resets[old] & (left == counts[old]), grid.observes[old] & (left == 1)
+    return Grid(grid.step[old], size, remaining, resets, observes, (ends[grid.last] - 1).astype(np.int32))
+
+
 def accumulator_mask(dynamics: AbstractDynamics, resets: Array, m: int) -> Bool[Array, " m"]:
     """Which states go back to zero before a substep."""
     indices = accumulator_indices(dynamics)

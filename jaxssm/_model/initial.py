@@ -148,8 +148,16 @@ class Stationary(AbstractGaussianInitial):
         return GaussianStart(mean, cov, diffuse, code_if(driven | ~stable, Code.NOT_STATIONARY))
 
 
-def has_diffuse_part(initial: AbstractInitial) -> bool:
-    mask = (
+def _diffuse_states(initial: AbstractInitial) -> bool | tuple[bool, ...]:
+    return (
         initial.where if isinstance(initial, Diffuse) else isinstance(initial, Stationary) and initial.diffuse
     )
+
+
+def has_diffuse_part(initial: AbstractInitial) -> bool:
+    mask = _diffuse_states(initial)
     return any(mask) if isinstance(mask, tuple) else mask
+
+
+def diffuse_mask(initial: AbstractInitial, m: int) -> np.ndarray:
+    return np.broadcast_to(_diffuse_states(initial), m)

@@ -22,6 +22,8 @@ def details_of(estimation: Estimation) -> Details:
     optimizer, kind, info, mean_gradient, _ = estimation.record
     if is_shown(optimizer):
         details["search"] = [type(optimizer).__name__, kind, info, mean_gradient]
+    elif info:
+        details["info"] = info
     if isinstance(target := estimation.setup.target, laplace_hybrid.Corrected):
         details["correction"] = laplace_hybrid.correction_of(target)
     return details
@@ -32,7 +34,7 @@ def as_fitted(setup: Setup, given: OptimizerLike, details: Details) -> tuple[Set
     if "correction" in details:
         setup = setup._replace(target=laplace_hybrid.with_correction(setup.target, details["correction"]))
     if "search" not in details:
-        return setup, default_record(setup)
+        return setup, default_record(setup)._replace(info=details.get("info", {}))
     name, kind, info, mean_gradient = details["search"]
     kind = current_kind(kind, setup.target.method)
     optimizer: AbstractOptimizer = (

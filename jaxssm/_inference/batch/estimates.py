@@ -1,6 +1,7 @@
 """Fitting one chunk of a batch: vectorised where the search allows it, and else one by one."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -24,9 +25,17 @@ from jaxssm._inference.parallel.vectorise import Placement
 from jaxssm._inference.parameters.space import jacobians
 from jaxssm._inference.parameters.transforms import Interval
 from jaxssm._inference.problem.arima_target import NO_ROOM, count_arima_states, rooms
-from jaxssm._inference.problem.information import observed_information, sandwiched, where_defined
+from jaxssm._inference.problem.information import Information, observed_information, sandwiched, where_defined
 from jaxssm._inference.problem.prepare import Setup, precision
 from jaxssm._inference.problem.target import Target, scores
+from jaxssm._inference.uncertainty.discrepancy import exact_shifts
+from jaxssm._inference.uncertainty.step_error import (
+    HARMLESS,
+    LARGE_CHANGE,
+    LARGE_SHIFT,
+    at_half_the_step,
+    has_time_step,
+)
 from jaxssm._inference.uncertainty.wald import Uncertainty, to_natural_scale, with_edges
 from jaxssm._numerics.status import Code
 
@@ -70,17 +79,24 @@ def _fit_stack(plan: BatchPlan, stack: Stack, placement: Placement, table: Resul
         setup.diffuse_count(setup.target.space.starts()),
         rooms(count_arima_states(setup), stack.rows[1], plan.small),
     )
+    stepped = has_time_step(setup)
     for room in (*np.unique(needed[needed != NO_ROOM]).tolist(), NO_ROOM):
         if len(some := np.flatnonzero(needed == room)):
             searches = Searches(
                 OwnTarget(room), stack.shared, plan.space.logarithmic(), stack.rows_of(some), placement
             )
-            kept = _fit_together(plan, searches, starts[some], stack.ks[some], diffuse, table)
+            kept = _fit_together(plan, searches, starts[some], stack.ks[some], diffuse, stepped, table)
             needed[some[~kept]] = NO_ROOM
 
 
 def _fit_together(
-    plan: BatchPlan, searches: Searches, starts: np.ndarray, ks: np.ndarray, diffuse: int, table: ResultTable
+    plan: BatchPlan,
+    searches: Searches,
+    starts: np.ndarray,
+    ks: np.ndarray,
+    diffuse: int,
+    stepped: bool,
+    table: ResultTable,
 ) -> np.ndarray:
     """Search from `starts` (n, starts, d), store the results, and return which need no repeat on the plain target."""
     space, given = plan.space, ~np.isnan(starts).any(axis=2)
@@ -96,21 +112,41 @@ def _fit_together(
     table.put(ks, code=status.code, step=status.step, steps=steps, starts=given.sum(axis=1), tied=tied)
     table.put(ks, n_params=space.size + diffuse * ~status.failed)
     table.put_each(ks, "estimate", space, terms.params)
+    x, failed = np.where(status.failed[:, None], np.nan, x), np.asarray(status.failed)
+    gradient = lambda points: where_defined(*searches.evaluate(points.astype(x.dtype))[:2])
+    information = functools.cache(
+        lambda: observed_information(gradient, x, space.logarithmic(), where_defined(value, gradient_at_x))
+    )
     if plan.with_errors:
-        x = np.where(status.failed[:, None], np.nan, x)
-        table.put_errors(
-            ks,
-            space,
-            _uncertainty(plan, searches, x, where_defined(value, gradient_at_x), np.asarray(status.failed)),
-        )
+        table.put_errors(ks, space, _uncertainty(plan, searches, x, information(), failed))
+    if stepped:
+        sound = np.where(status.ok[:, None], x, np.nan)
+        coarse = np.asarray(status.ok) & _is_coarse(searches, sound, information, space.logarithmic())
+        table.put(ks[coarse], code=Code.COARSE_STEP)
     return can_keep(np.where(given, codes, Code.OK), terms.status)
 
 
+@np.errstate(invalid="ignore")
+def _is_coarse(
+    searches: Searches, x: np.ndarray, information: Callable[[], Information], logarithmic: np.ndarray
+) -> np.ndarray:
+    """Which fits depend on the time step, by the rule of `with_step_checked`. A row of NaNs is skipped."""
+
+    def change(points: np.ndarray) -> np.ndarray:
+        points = points.astype(x.dtype)
+        found = searches.map(at_half_the_step, points) - searches.evaluate(points)[2].log_likelihood
+        return np.where(np.isnan(points).any(axis=1), np.nan, found)
+
+    size = abs(change(x))
+    if not (doubtful := (size >= HARMLESS) & (size <= LARGE_CHANGE)).any():
+        return size > LARGE_CHANGE
+    moves = exact_shifts(change, np.where(doubtful[:, None], x, np.nan), information().root, logarithmic)
+    return (size > LARGE_CHANGE) | (doubtful & (abs(moves) > LARGE_SHIFT).any(axis=1))
+
+
 def _uncertainty(
-    plan: BatchPlan, searches: Searches, x: np.ndarray, gradient_at_x: np.ndarray, failed: np.ndarray
+    plan: BatchPlan, searches: Searches, x: np.ndarray, information: Information, failed: np.ndarray
 ) -> Uncertainty:
-    gradient = lambda points: where_defined(*searches.evaluate(points.astype(x.dtype))[:2])
-    information = observed_information(gradient, x, plan.space.logarithmic(), gradient_at_x)
     if plan.options.errors == "sandwich" and plan.space.size:
         information = sandwiched(information, np.where(failed[:, None, None], 0, searches.map(scores, x)))
     derivatives = searches.map(_jacobians, x)

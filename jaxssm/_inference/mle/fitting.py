@@ -18,6 +18,7 @@ from jaxssm._inference.parameters.space import Declarations
 from jaxssm._inference.problem.panel import Panel
 from jaxssm._inference.problem.prepare import Setup, set_up
 from jaxssm._inference.problem.target import Build
+from jaxssm._inference.uncertainty.step_error import with_step_checked
 from jaxssm._methods.base import AbstractMethod
 from jaxssm._model.coefficients import check_count
 from jaxssm._types import InputsLike, TableLike, TimeLike, TimesLike
@@ -95,4 +96,4 @@ def estimate(setup: Setup, options: Options, bar: ProgressBar) -> Estimation:
     with setup.precision():
         starts = starting_points(setup, options.starts)
         job = Job(setup, gradient_kind(setup), starts[0], options.max_steps, bar, options.errors)
-        return maximise(job, options.optimizer, starts)
+        return with_step_checked(maximise(job, options.optimizer, starts))

@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxssm._inference.fitted.interior import FitInterior
+from jaxssm._inference.fitted.profiles import entry_steps, require_free_parameters
 from jaxssm._inference.parallel.progress import ProgressBar
 from jaxssm._inference.parallel.scheduler import Background, in_chunks
 from jaxssm._inference.uncertainty.bootstrap import Bootstrap, bootstrap
 from jaxssm._inference.uncertainty.mcap import noisy_ends
-from jaxssm._inference.uncertainty.profile import first_steps, free_entries, profile_ends
+from jaxssm._inference.uncertainty.profile import free_entries, profile_ends
 from jaxssm._inference.uncertainty.wald import normal_quantile
 from jaxssm._model.coefficients import check_count
 from jaxssm._numerics.memory import check_memory
@@ -22,19 +23,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def _check(fit: FitInterior, what: str) -> None:
-    if fit.optimum.status.failed:
-        raise ValueError(
-            f"`{what}` needs a fit that worked, but this one has the status {fit.optimum.status.name}."
-        )
-    if not len(fit.optimum.x):
-        raise ValueError(f"`{what}` needs a free parameter, but all are fixed.")
-
-
 def by_bootstrap(
     fit: FitInterior, n: int, key: PRNGKeyArray, progress: bool, warning: type[Warning]
 ) -> Bootstrap:
-    _check(fit, "bootstrap")
+    require_free_parameters(fit, "bootstrap")
     n, key = check_count(n, "`n`", 2), read_key(key, "`bootstrap`")
     check_memory(2 * n * fit.setup.target.data.y.nbytes, f"A bootstrap of {n:,} data sets", "Lower `n`.")
     with fit.setup.precision(), ProgressBar("Bootstrap", "fits", n, progress) as bar:
@@ -59,7 +51,7 @@ def by_profile(
 ) -> "pd.DataFrame":
     import pandas as pd
 
-    _check(fit, "profile_intervals")
+    require_free_parameters(fit, "profile_intervals")
     target, x, cutoff = fit.setup.target, fit.optimum.x, normal_quantile(level)
     entries = free_entries(target.space)
     labels = [entry.label for entry in entries]
@@ -67,10 +59,9 @@ def by_profile(
     if unknown := [name for name in names if not any(name in entry[:2] for entry in entries)]:
         raise ValueError(f"`names` has {unknown}, but the free parameters are {labels}.")
     chosen = [i for i, entry in enumerate(entries) if entry.label in names or entry.name in names]
-    std_errors = np.array([fit.uncertainty.std_errors(entry.name)[entry.at] for entry in entries])
 
     with fit.setup.precision(), ProgressBar("Profiles", "fits", enabled=progress) as bar:
-        steps, excess = first_steps(target.space, x, std_errors), 0.0
+        steps, excess = entry_steps(fit), 0.0
         if fit.estimation.record.kind in ("exact", "smooth"):
             ends, excess = profile_ends(fit.setup.padded_target(), x, chosen, steps, cutoff, bar)
         else:

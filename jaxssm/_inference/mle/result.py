@@ -5,11 +5,14 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import numpy.typing as npt
 from jaxtyping import PRNGKeyArray
 
 from jaxssm import _verbs
+from jaxssm._inference.fitted.check import Check, check
 from jaxssm._inference.fitted.criteria import Criteria, plain
 from jaxssm._inference.fitted.interior import FitInterior, Fitted, interior_of
+from jaxssm._inference.fitted.profiles import profile_frame, require_success
 from jaxssm._inference.mle import intervals
 from jaxssm._inference.optimizers.base import Estimation
 from jaxssm._inference.optimizers.choice import current_kind, default_record, is_shown
@@ -17,13 +20,16 @@ from jaxssm._inference.report import plots, tables
 from jaxssm._inference.report.residual_tests import residual_tests
 from jaxssm._inference.report.summary import Summary
 from jaxssm._inference.uncertainty.bootstrap import Bootstrap
+from jaxssm._inference.uncertainty.reference import MOST_PARTICLES
 from jaxssm._inference.uncertainty.wald import explanation
 from jaxssm._methods.base import AbstractMethod
+from jaxssm._model.coefficients import check_count
 from jaxssm._model.model import Model
 from jaxssm._objects import brief, call_text
 from jaxssm._objects.unpickling import State, converts
 from jaxssm._results import Filtered, Forecast, Marginals, Smoothed
 from jaxssm._types import InputsLike, TimesLike
+from jaxssm._verbs.problem import read_key
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -101,6 +107,36 @@ class Fit(Criteria[float, int], Fitted):
         """Wald intervals as (lower, upper) by name, built on a scale that keeps them inside the support."""
         found = self._interior.wald_intervals(level)
         return {name: (plain(lower), plain(upper)) for name, (lower, upper) in found.items()}
+
+    def profile(
+        self, name: str, values: npt.ArrayLike | None = None, *, progress: bool = True
+    ) -> "pd.DataFrame":
+        """The profile likelihood of one entry, labelled as in `to_frame`. The others are refitted at every value.
+
+        The index holds the `values` (k,), which by default run to about three standard errors on each side. The
+        columns are `log_likelihood`, its Monte Carlo error `log_likelihood_error`, `log_prior` if there are
+        priors, `converged`, and the other entries.
+
+        >>> nile = ssm.fit(ssm.models.Structural(), ssm.datasets.load("nile")["flow"])
+        >>> nile.profile("level_variance", [500, 1469, 5000])["log_likelihood"].round(1).tolist()
+        [-634.2, -633.5, -635.0]
+        """
+        return profile_frame(self._interior.whole or self._interior, name, values, progress, FitWarning)
+
+    def check(self, *, key: PRNGKeyArray, particles: int = MOST_PARTICLES) -> Check:
+        """Whether the time step and the method's approximation are harmless, with the verdict in `.ok`.
+
+        The log-likelihood is computed again at half the step, and by a particle filter that grows up to
+        `particles` until it is precise. A particle fit is compared with one of at least eight times its size.
+
+        >>> nile = ssm.fit(ssm.models.Structural(), ssm.datasets.load("nile")["flow"])
+        >>> nile.check(key=jax.random.key(0)).ok
+        True
+        """
+        fit = self._interior.whole or self._interior
+        require_success(fit, "check")
+        with fit.setup.precision():
+            return check(fit, read_key(key, "`check`"), check_count(particles, "`particles`", 2))
 
     def profile_intervals(
         self, names: str | Sequence[str] | None = None, level: float = 0.95, *, progress: bool = True
@@ -202,7 +238,7 @@ class Fit(Criteria[float, int], Fitted):
         )
 
     def plot(self, kind: str = "fit", **options: Any) -> "Figure":
-        """A matplotlib figure of the "fit", "components", "forecast" or "residuals". See `jaxssm.plot`."""
+        """A matplotlib figure of the "fit", "components", "forecast", "residuals" or "profile". See `jaxssm.plot`."""
         if kind not in plots.KINDS:
             raise ValueError(f"`kind` must be one of {list(plots.KINDS)}; got {kind!r}.")
         return plots.KINDS[kind](self, **options)

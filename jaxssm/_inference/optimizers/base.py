@@ -194,8 +194,11 @@ def covariance_of(estimation: Estimation, job: Job) -> Float[np.ndarray, "d d"] 
 def advice(estimation: Estimation) -> str:
     """What the fit's status calls for in this case, as a sentence to follow its message; or nothing."""
     status, method = estimation.optimum.status, estimation.setup.target.method
-    if int(status.code) == Code.COARSE_STEP and "better_dt" in estimation.record.info:
-        return f" Use dt={estimation.record.info['better_dt']:g} or less."
+    if (dt := estimation.record.info.get("better_dt")) is not None:
+        return (
+            " The time step is too long." * (int(status.code) != Code.COARSE_STEP)
+            + f" Use dt={dt:g} or less."
+        )
     if int(status.code) in (Code.TOO_NOISY, Code.COLLAPSED_FILTER) and method.is_random:
         return f" It is too noisy: {review.remedy(method, estimation.noise)}."
     return ""

@@ -109,7 +109,7 @@ def maximise(job: Job, given: OptimizerLike, starts: np.ndarray) -> Estimation:
 
 
 def _first_to_converge(job: Job, given: OptimizerLike, starts: np.ndarray) -> Estimation:
-    method, notes, tried = job.setup.target.method, [], []
+    method, notes, tried = job.setup.target.method, [], list[Estimation]()
     optimizers = candidates(job.kind, method, given)[: 1 if job.max_steps else None]
     if job.errors == "sandwich" and job.kind != "exact":
         raise ValueError(

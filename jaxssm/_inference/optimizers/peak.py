@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxssm._inference.optimizers.ridge import FALL, Ridge, Side
 from jaxssm._inference.optimizers.surface import Surface, refined, surface_from
-from jaxssm._inference.optimizers.trials import SURFACE, Trials, mean_likelihood
+from jaxssm._inference.optimizers.trials import NOISIEST, SURFACE, Trials, mean_likelihood
 from jaxssm._inference.parallel.progress import ProgressBar
 from jaxssm._inference.problem.information import Information
 from jaxssm._inference.problem.target import Target
@@ -98,13 +98,17 @@ class _Examination:
         point, rise = self.highest
         return Peak(found, rise, surface.blur, point) if rise > _HIGHER else _peak(found, surface, self.x)
 
+    @np.errstate(invalid="ignore")
     def _misfit(self, i: int) -> float:
-        """By what factor beyond two the fall at two standard errors differs from the quadratic's, as a logarithm."""
+        """Positive if the fall at two standard errors is twice the quadratic's, or on one side under a third of it."""
         if not self.trials.target.method.is_random:
             return 0.0  # the design is narrow, and gives the curvature at the estimate itself
         step = 2 * self.root @ self.root[i] / self.errors[i]
-        fall = self.top - np.mean([mean_likelihood(self.trials, self.centre + s)[0] for s in (step, -step)])
-        return max(abs(np.log(max(fall, 1e-3) / FALL)) - np.log(2), 0.0)
+        heights, noises = np.array([mean_likelihood(self.trials, self.centre + s) for s in (step, -step)]).T
+        falls = self.top - heights
+        # Where the noise grows, the estimate's own bias may be all of the fall.
+        least = np.where(np.isfinite(falls), falls - np.maximum(noises**2 - NOISIEST**2, 0) / 2, np.inf).min()
+        return float(max(falls.mean() / (2 * FALL), FALL / 3 / max(least, 1e-3), 1) - 1)
 
     def _follow(self, i: int, doubtful: bool) -> None:
         ridge = Ridge(self.trials, self.surface, self.centre, self.top, i)
@@ -114,9 +118,9 @@ class _Examination:
                 self.highest = stop.x, -stop.fall
         errors = self.errors
         level = [side for side in sides if side.ending == "open" and (doubtful or _is_level(side))]
-        lost = doubtful and any(side.ending == "lost" and side.stops[-1].fall < _LEVEL for side in sides)
+        lost = any(side.ending == "lost" and side.stops[-1].fall < _LEVEL for side in sides)
         # Beyond a peak of known curvature, a side that levels off lower down says nothing about its width.
-        shifts = [side.shift * (side.ending == "closed" or doubtful or bool(level)) for side in sides]
+        shifts = [side.shift * (side.ending == "closed" or doubtful or bool(level) or lost) for side in sides]
         column = np.where(abs(shifts[0]) > abs(shifts[1]), -shifts[0], shifts[1]) / 2
         if level or lost:
             at_edge = len(level) == 1 and self.trials.target.space.logarithmic()[i]

@@ -117,6 +117,7 @@ def _at_a_peak(job: Job, kind: GradientKind, by_gradient: bool, moves: int) -> V
         if peak.better is None or not left:
             break
         x = job.vector(peak.better)
+    assert peak is not None
     code = Code.OK if peak.gain < _WITHIN_REACH else Code.UNSETTLED
     code = Code.TOO_NOISY if peak.blur > _MOST_BLUR and peak.gain < _FAR * peak.blur else code
     if x is job.start:

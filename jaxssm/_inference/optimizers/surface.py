@@ -21,7 +21,7 @@ from jaxssm._numerics.status import Code
 
 _ROUNDS = 10
 _THOROUGH = 4  # times the runs of a pilot round
-_ENOUGH, _LITTLE_BLUR, _MOST_EFFORT = 0.15, 0.05, 8  # the aims of `refined`, and its limit in thorough runs
+_ENOUGH, _LITTLE_BLUR, _MOST_EFFORT = 0.2, 0.05, 6  # the aims of `refined`, and its limit in thorough runs
 _WIDEST = 1.2  # of a final design, in standard errors
 _NARROW, _CURVATURE_ERROR, _MOST_RUNS = 0.6, 0.12, 4000  # the width, aim and limit of `narrow_surface`
 _REACH = 4.0  # the longest Newton step, in standard errors
@@ -222,11 +222,15 @@ def _from_scores(
 def _from_values(
     trials: Trials, x: np.ndarray, basis: np.ndarray, effort: int
 ) -> tuple[np.ndarray, ...] | None:
-    """Regress on values at uniform points. Returns g, A, and the standard errors of g and of the diagonal of A."""
+    """Regress on values. Returns g, A, and the standard errors of g and of the diagonal of A.
+
+    Each coordinate lies near the centre or near an end, which needs half the runs of a uniform design.
+    """
     d = basis.shape[1]
     rows, columns = np.triu_indices(d)
     count = effort * _design_size(d)
-    design = trials.generator.uniform(-np.sqrt(3), np.sqrt(3), (count, d))
+    levels = trials.generator.permuted(np.resize([0, -1.5, 0, 1.5], (d, count)), axis=1).T
+    design = levels + trials.generator.uniform(-0.2, 0.2, (count, d))
     values = np.array([trials(x + basis @ z)[0].value for z in design])
     usable = np.isfinite(values)
     if usable.mean() < 0.75:

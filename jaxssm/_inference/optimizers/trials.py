@@ -68,10 +68,10 @@ def mean_of_runs(target: Target, x: np.ndarray, with_gradient: bool) -> MeanOfRu
     runs = [trials(x)[0] for _ in range(REVIEWS)]
     values = np.array([run.terms.log_likelihood for run in runs], float)
     mean = np.logaddexp.reduce(values) - np.log(len(values))
-    noise = _sd(values)
+    noise = sd_of(values)
     if NOISIEST / 2 < noise < 2 * NOISIEST:
         more = [trials(x)[0].terms.log_likelihood for _ in range(_MOST_REVIEWS - REVIEWS)]
-        noise = _sd(np.append(values, more))
+        noise = sd_of(np.append(values, more))
     gradients = [run.gradient for run in runs if run.finite and with_gradient]
     terms = _typical(runs, values).terms._replace(log_likelihood=mean)
     return MeanOfRuns(terms, noise, np.mean(gradients, axis=0) if gradients else None)
@@ -92,9 +92,9 @@ def mean_likelihood(trials: Trials, x: np.ndarray, precise: bool = False) -> tup
     if not trials.target.method.is_random:
         return trials(x)[0].value, 0.0
     values = np.array([trials(x)[0].value for _ in range(6)])
-    wanted = int(min(_sd(values), NOISIEST) ** 2 * (44 if precise else 11))
+    wanted = int(min(sd_of(values), NOISIEST) ** 2 * (44 if precise else 11))
     values = np.append(values, [trials(x)[0].value for _ in range(wanted - len(values))])
-    return float(np.logaddexp.reduce(values) - np.log(len(values))), _sd(values)
+    return float(np.logaddexp.reduce(values) - np.log(len(values))), sd_of(values)
 
 
 def error_of_mean(noise: float, runs: int) -> float:
@@ -105,7 +105,7 @@ def error_of_mean(noise: float, runs: int) -> float:
     return float(np.sqrt(np.mean((np.logaddexp.reduce(values, axis=1) - np.log(runs)) ** 2)))
 
 
-def _sd(values: np.ndarray) -> float:
+def sd_of(values: np.ndarray) -> float:
     return float(values.std(ddof=1)) if np.isfinite(values).all() else np.inf
 
 

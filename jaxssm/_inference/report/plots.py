@@ -5,12 +5,15 @@ from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
+import numpy.typing as npt
 
 from jaxssm import _verbs
 from jaxssm._data.tables import is_pandas
 from jaxssm._extras import require
 from jaxssm._inference.fitted.interior import Fitted, interior_of
+from jaxssm._inference.fitted.profiles import profile_frame
 from jaxssm._inference.report.residual_tests import autocorrelations
+from jaxssm._inference.uncertainty.wald import normal_quantile
 from jaxssm._results import AbstractEstimate, labels_of, variable_names
 from jaxssm._types import InputsLike, TimesLike
 
@@ -119,6 +122,39 @@ def residuals(result: Fitted, *, series: Hashable = None, axes: AxesLike = None)
     return _finish([in_time, histogram, quantiles, correlogram])
 
 
+def profile(
+    result: "Fitted | pd.DataFrame",
+    name: str | None = None,
+    values: npt.ArrayLike | None = None,
+    *,
+    level: float = 0.95,
+    axes: AxesLike = None,
+) -> "Figure":
+    """A profile likelihood, with two Monte Carlo errors as bars, and the cutoff of a likelihood-ratio interval.
+
+    `result` is a frame from `Fit.profile`, or a `Fit` with that method's `name` and `values`.
+
+    >>> nile = ssm.fit(ssm.models.Structural(), ssm.datasets.load("nile")["flow"])
+    >>> figure = ssm.plot.profile(nile.profile("level_variance"))
+    """
+    fall = normal_quantile(level) ** 2 / 2
+    if is_pandas(result, "DataFrame"):
+        if name is not None or values is not None or "log_likelihood_error" not in result:
+            raise ValueError("A frame must come from `Fit.profile`, and takes no `name` or `values`.")
+        frame = result
+    else:
+        fit = interior_of(cast(Fitted, result))
+        frame = profile_frame(fit.whole or fit, name or "", values, True, RuntimeWarning)
+    frame, (panel,) = frame.sort_index(), _panels(axes, 1)
+    heights = (frame["log_likelihood"] + frame.get("log_prior", 0)).replace(-np.inf, np.nan)
+    bars = 2 * frame["log_likelihood_error"].replace(np.inf, np.nan)
+    panel.errorbar(frame.index, heights, bars if bars.any() else None, color="C0", marker=".", linewidth=1.2)
+    panel.axhline(heights.max() - fall, label=f"{100 * level:g}% cutoff", **_GUIDE)
+    panel.set_xlabel(str(frame.index.name), parse_math=False)
+    panel.set_ylabel("profile log posterior" if "log_prior" in frame else "profile log-likelihood")
+    return _finish([panel], legend=True)
+
+
 def estimate(result: AbstractEstimate, *, level: float = 0.95, axes: AxesLike = None) -> "Figure":
     """A panel with mean and band for each variable in a result of `filter`, `smooth` or `forecast`.
 
@@ -139,6 +175,7 @@ KINDS: dict[str, Callable[..., "Figure"]] = {
     "components": components,
     "forecast": forecast,
     "residuals": residuals,
+    "profile": profile,
 }
 
 

@@ -6,6 +6,7 @@ From the refits θ*, the standard error is sd(θ*), the bias is mean(θ*) - θ, 
 Davison and Hinkley (1997), Bootstrap Methods and Their Application, Cambridge University Press.
 """
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -25,8 +26,9 @@ from jaxssm._jax.programs import bind
 from jaxssm._jax.pytrees import altered
 from jaxssm._methods.base import Data
 from jaxssm._model.base import AbstractDynamics, AbstractInitial, implied_sizes
-from jaxssm._model.initial import AbstractGaussianInitial
+from jaxssm._model.initial import AbstractGaussianInitial, diffuse_mask
 from jaxssm._model.model import Model, state_size
+from jaxssm._model.sde import SDE
 from jaxssm._model.simulation import draw_series
 from jaxssm._objects import Storable
 from jaxssm._verbs import compiled as verbs
@@ -109,7 +111,8 @@ def bootstrap(estimation: Estimation, n: int, key: PRNGKeyArray, bar: ProgressBa
     target, x, (series_keys, filter_keys) = setup.target, job.start, jax.random.split(key, (2, n))
     natural = lambda points: jax.device_get(bind(_constrain_each, target.space)(points))
     estimates = {name: values[0] for name, values in natural(x[None]).items()}
-    ys, finite = jax.device_get(bind(_simulate, target)(x, _diffuse_starts(setup, estimates), series_keys))
+    starts = smoothed_starts(setup, estimates)
+    ys, finite = jax.device_get(bind(_simulate, target)(x, starts and starts[0], series_keys))
     points, converged, places = np.tile(x, (n, 1)), np.zeros(n, bool), np.flatnonzero(finite)
     outcomes = optimizer.refit(job, ys[places], filter_keys[places]) if len(places) else []
     source = f"{type(optimizer).__name__}.refit"
@@ -126,8 +129,10 @@ def _constrain_each(space: Space, points: Array) -> dict[str, Array]:
     return jax.vmap(lambda x: space.constrain(x)[0])(points)
 
 
-def _diffuse_starts(setup: Setup, params: dict[str, Any]) -> np.ndarray | None:
-    """Each series' smoothed initial state (B, m), if part of it is diffuse and so has no law to draw from."""
+def smoothed_starts(
+    setup: Setup, params: Mapping[str, Any]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """If part of the start is diffuse: its smoothed means (B, m) and covariances (B, m, m), and that part (m,)."""
     starts = []
     for each in setup.members or [setup]:
         model, data = each.model(each.with_constants(params)), each.target.series
@@ -139,8 +144,9 @@ def _diffuse_starts(setup: Setup, params: dict[str, Any]) -> np.ndarray | None:
             data = make_data(model, y, steps, data.key, setup.dtype, added=np.array([0]))
         method = each.target.method
         smoothed = verbs.run(verbs.call, method, model, padded(method, model, data), "smooth")
-        starts.append(np.asarray(smoothed.mean)[0])
-    return np.stack(starts)
+        starts.append((np.asarray(smoothed.mean)[0], np.asarray(smoothed.cov)[0]))
+    means, covs = map(np.stack, zip(*starts, strict=True))
+    return means, covs, diffuse_mask(model.initial, means.shape[1])
 
 
 class _Anchored(AbstractInitial):
@@ -162,6 +168,8 @@ def _simulate(target: Target, x: Array, starts: Array | None, keys: Array) -> tu
     """New data with the same cells missing, and whether each set is finite."""
 
     def draw(model: Model, data: Data, start: Array | None) -> Array:
+        if isinstance(model.dynamics, SDE) and target.method.capabilities.gaussian_filter is not None:
+            model = altered(model, dynamics=altered(model.dynamics, scheme=None))  # the model that was fitted
         if start is not None:
             assert start.shape == (state_size(model, data.steps),)
             model = altered(model, initial=_Anchored(model.initial, start))  # type: ignore[arg-type]

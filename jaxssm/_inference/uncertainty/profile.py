@@ -77,7 +77,7 @@ def first_steps(space: Space, x: np.ndarray, std_errors: np.ndarray) -> np.ndarr
     )
 
 
-class _Tethered(eqx.Module):
+class Tethered(eqx.Module):
     target: Target
     spring: tuple[Array, Array, Array]  # a mask that picks the entry, the anchor a, and the stiffness k
 
@@ -137,7 +137,7 @@ def profile_ends(
         entry: list[int], anchors: np.ndarray, stiffness: np.ndarray, starts: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         spring = (np.eye(len(entries), dtype=bool)[entry], anchors.astype(dtype), stiffness.astype(dtype))
-        found = refit_many(_Tethered, target, spring, starts, bar)
+        found = refit_many(Tethered, target, spring, starts, bar)
         places, values = np.array([np.array(find(p))[:, i] for p, i in zip(found.x, entry, strict=True)]).T
         heights = stiffness * (places - anchors) ** 2 / 2 - found.value
         return np.where(found.code == Code.BAD_START, -np.inf, heights), values, found.x

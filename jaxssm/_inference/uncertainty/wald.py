@@ -75,24 +75,29 @@ class Uncertainty(NamedTuple):
         return Uncertainty(roots, flags)
 
 
+def information_of(estimation: Estimation) -> Information | None:
+    """The optimiser's covariance of the unconstrained estimate. Call it within the setup's precision."""
+    x, optimizer, job = estimation.optimum.x, estimation.record.optimizer, estimation.job(Background())
+    try:
+        found = covariance_of(estimation, job) if len(x) else np.zeros((0, 0))
+    except np.linalg.LinAlgError:
+        return None
+    if isinstance(found, Information | None):
+        return found
+    return _from_covariance(found, len(x), f"{type(optimizer).__name__}.uncertainty")
+
+
 def uncertainty_of(estimation: Estimation) -> Uncertainty:
     """The optimiser's covariance of the unconstrained estimate, carried to the natural scale."""
-    setup, x, optimizer = estimation.setup, estimation.optimum.x, estimation.record.optimizer
+    setup, x = estimation.setup, estimation.optimum.x
     space = setup.target.space
     if estimation.optimum.status.failed:
         return _undefined(space)
     with setup.precision():
-        job = estimation.job(Background())
-        try:
-            found = covariance_of(estimation, job) if len(x) else np.zeros((0, 0))
-        except np.linalg.LinAlgError:
-            found = None
-        if not isinstance(found, Information | None):
-            found = _from_covariance(found, len(x), f"{type(optimizer).__name__}.uncertainty")
-        if found is None:
+        if (found := information_of(estimation)) is None:
             return _undefined(space)
         if estimation.errors == "sandwich" and len(x):
-            found = sandwiched(found, programs.bind(scores, job.target)(x))
+            found = sandwiched(found, programs.bind(scores, setup.padded_target())(x))
         derivatives = jax.device_get(programs.bind(jacobians, space, hurried=True)(x))
     return with_edges(to_natural_scale(found, derivatives), space, derivatives)
 

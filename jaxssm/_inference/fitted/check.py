@@ -1,0 +1,158 @@
+"""`Fit.check`: the error of the time step and that of the approximation, each measured on its own."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxssm._inference.fitted.interior import FitInterior
+from jaxssm._inference.optimizers.trials import CHECK, Trials
+from jaxssm._inference.problem.target import Target, with_data
+from jaxssm._inference.uncertainty.discrepancy import Likelihood, difference, largest_shift
+from jaxssm._inference.uncertainty.reference import precise_reference
+from jaxssm._inference.uncertainty.step_error import (
+    LARGE_CHANGE,
+    LARGE_SHIFT,
+    has_time_step,
+    with_shorter_steps,
+)
+from jaxssm._inference.uncertainty.wald import information_of
+from jaxssm._model.feedback import FeedbackDynamics
+from jaxssm._model.sde import SDE, is_ode
+from jaxssm._objects import Storable
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_LARGE_GAP, _LARGE_GAP_SHIFT = 1.0, 0.5
+_FEWEST_SUBSTEPS = 8  # in a gap, for the particles to feel a nonlinear drift
+
+
+class Discrepancy(NamedTuple):
+    """A better log-likelihood against the fitted one.
+
+    Attributes:
+        difference, difference_error: the better one less the fitted one, and the Monte Carlo error of that.
+        shift, shift_error: the most by which an estimate would move, in its standard errors, and the Monte Carlo
+            error of that. They are NaN if the fit has no standard errors.
+        parameter: the one that would move by that much.
+        verdict: "small", "large", or "unknown" if Monte Carlo error hides which.
+    """
+
+    difference: float = 0.0
+    difference_error: float = 0.0
+    shift: float = 0.0
+    shift_error: float = 0.0
+    parameter: str = ""
+    verdict: str = "small"
+
+
+class Check(Storable):
+    """Whether a fit can be believed. It prints as a short report.
+
+    Attributes:
+        ok: whether the fit converged, and both discrepancies are known to be small.
+        step: the `Discrepancy` when every substep is halved; zero for a model without a `dt`.
+        approximation: that of a precise particle filter; zero for an exact method.
+        notes: what was compared, and what to do, as sentences.
+    """
+
+    def __init__(self, step: Discrepancy, approximation: Discrepancy, converged: bool, notes: list[str]):
+        self.step, self.approximation, self.notes = step, approximation, notes
+        self.ok = converged and step.verdict == approximation.verdict == "small"
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        def line(name: str, each: Discrepancy) -> str:
+            text = (
+                f"{name}: {each.verdict}. Log-likelihood {each.difference:+.2f} ± {each.difference_error:.2f}"
+            )
+            moves = f"; {each.parameter} moves by {each.shift:.2f} ± {each.shift_error:.2f} standard errors"
+            return text + moves * bool(each.parameter) + "."
+
+        lines = [line("Time step", self.step), line("Approximation", self.approximation), *self.notes]
+        return "\n".join([f"Check: {'ok' if self.ok else 'NOT ok'}", *lines])
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for the step and one for the approximation, with the fields of `Discrepancy` as columns."""
+        import pandas as pd
+
+        return pd.DataFrame([self.step, self.approximation], ["step", "approximation"])
+
+
+def check(fit: FitInterior, key: PRNGKeyArray, most: int) -> Check:
+    """Call it within the setup's precision. No filter gets over `most` particles, unless the fit's own had."""
+    setup, x, method = fit.setup, fit.optimum.x, fit.setup.target.method
+    first, particles = setup.members[0] if setup.members else setup, method.capabilities.particle_filter
+    dynamics = first.model(first.with_constants(fit.optimum.params)).dynamics
+    own_key, reference_key = jax.random.split(key)
+    target = with_data(setup.padded_target(), key=own_key if method.is_random else None)
+    likelihood = lambda target: Likelihood(Trials(target, CHECK, with_gradient=False), x)
+    compare, fitted, stepped = _Comparison(fit), likelihood(target), has_time_step(setup)
+    step = approximation = Discrepancy()
+    notes = [] if fit.optimum.converged else [f"The fit did not converge. {fit.optimum.status.message}"]
+
+    parts = 1
+    if stepped and particles is None:
+        halved = likelihood(with_shorter_steps(target, 2))
+        step, fitted, parts = compare(halved, fitted, LARGE_CHANGE, LARGE_SHIFT), halved, 2
+        if isinstance(dynamics, SDE) and not is_ode(dynamics):
+            data = setup.target.data
+            each_gap = np.count_nonzero(data.grid.size) / np.count_nonzero(data.steps.gaps)  # type: ignore[union-attr]
+            parts = max(math.ceil(_FEWEST_SUBSTEPS / each_gap), 2)
+
+    most = most if particles is None else max(most, 8 * particles.n)
+    if (method.capabilities.paths == "exact" and particles is None) or isinstance(dynamics, FeedbackDynamics):
+        notes.append(f"{type(method).__name__} is exact for this model.")
+    elif (reference := precise_reference(setup, fit.optimum.params, x, reference_key, parts, most)) is None:
+        approximation = Discrepancy(np.nan, np.nan, np.nan, np.nan, "", "unknown")
+        notes.append("No particle filter can serve this model, so there is nothing to compare with.")
+    else:
+        approximation = compare(reference.likelihood, fitted, _LARGE_GAP, _LARGE_GAP_SHIFT)
+        notes += [f"It was compared with {_one_line(reference.target)}."]
+        if approximation.verdict == "large":
+            notes.append("Fit by that method, starting from these estimates.")
+        if stepped and particles is not None:  # on the precise filter, since the fit's own is too noisy
+            halved = likelihood(with_shorter_steps(reference.target, 2))
+            step = compare(halved, reference.likelihood, LARGE_CHANGE, LARGE_SHIFT)
+    if step.verdict == "large":
+        notes.append("Fit again with a smaller `dt`.")
+    if "unknown" in (step.verdict, approximation.verdict) and np.isfinite(approximation.difference):
+        notes.append("The particle filter is too noisy to tell. Raise `particles`.")
+    return Check(step, approximation, fit.optimum.converged, notes)
+
+
+def _one_line(target: Target) -> str:
+    return " ".join(repr(target.method).split()).replace("( ", "(").replace(", )", ")")
+
+
+class _Comparison:
+    def __init__(self, fit: FitInterior):
+        space, self._x = fit.setup.target.space, fit.optimum.x
+        found = information_of(fit.estimation)
+        self._root = np.zeros((len(self._x), 0)) if found is None else found.root
+        self._logarithmic = space.logarithmic()
+        self._names = np.repeat(space.names, [each.size for each in space.parameters])
+
+    def __call__(self, better: Likelihood, fitted: Likelihood, most: float, most_shift: float) -> Discrepancy:
+        gap, (shift, i) = difference(better, fitted), (Discrepancy()[2:4], None)
+        if len(self._x):
+            shift, i = largest_shift(better, fitted, self._x, self._root, self._logarithmic)
+        verdicts = {_verdict(*gap, most), _verdict(*shift, most_shift)}
+        if better.noise > 3 and gap.value < 0:  # so noisy a filter may be too low by any amount
+            verdicts = {"unknown"}
+        verdict = next(name for name in ("large", "unknown", "small") if name in verdicts)
+        return Discrepancy(
+            *gap, *shift, "" if i is None or np.isnan(shift[0]) else str(self._names[i]), verdict
+        )
+
+
+def _verdict(value: float, error: float, limit: float) -> str:
+    """Large if it is beyond the limit by two errors. Small if it is not, and would be at twice the limit."""
+    if abs(value) - 2 * error > limit:
+        return "large"
+    return "small" if abs(value) + 2 * error < 2 * limit else "unknown"

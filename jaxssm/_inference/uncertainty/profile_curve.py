@@ -1,0 +1,175 @@
+"""The profile likelihood of one entry at given or automatic values. Each point starts from its inner neighbour."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxssm._inference.optimizers.base import Estimation, checked_search, serves_profiles
+from jaxssm._inference.optimizers.choice import candidates
+from jaxssm._inference.optimizers.quasi_newton.batched import refit_many
+from jaxssm._inference.optimizers.trials import (
+    REVIEW,
+    REVIEWS,
+    error_of_mean,
+    loss_alone,
+    mean_of_runs,
+    rekeyed,
+)
+from jaxssm._inference.parallel.progress import ProgressBar
+from jaxssm._inference.parallel.scheduler import Background
+from jaxssm._inference.parameters.transforms import Bounds, Parameter
+from jaxssm._inference.problem.target import Terms
+from jaxssm._inference.uncertainty.profile import Tethered, free_entries, locate
+from jaxssm._jax.programs import bind
+from jaxssm._numerics.status import Code
+
+_EXTENSIONS = 6  # the most points that are added on a side, ever wider apart, to pass the cutoff
+_PULLS = 12  # the most moves of the anchor that bring an entry to its place
+
+
+class Point(NamedTuple):
+    """One point of a profile. `place` is as in `profile`, and `x` is the whole vector."""
+
+    place: float
+    x: np.ndarray
+    terms: Terms
+    error: float
+    converged: bool
+
+    @property
+    def height(self) -> float:
+        total = float(self.terms.log_likelihood + self.terms.log_prior)
+        return -np.inf if np.isnan(total) else total
+
+
+Refit = Callable[[float, np.ndarray], Point]  # from a place and a start
+
+
+def refitter(estimation: Estimation, chosen: int, step: float, bar: ProgressBar) -> Refit:
+    """For the free entry `chosen`, whose place has a standard error of about `step`."""
+    smooth = estimation.record.kind in ("exact", "smooth")
+    refit = _by_a_penalty(estimation, chosen, step) if smooth else _by_the_optimiser(estimation, chosen)
+
+    def counted(place: float, start: np.ndarray) -> Point:
+        bar.update()
+        return refit(place, start)
+
+    return counted
+
+
+def outwards(
+    refit: Refit, centre: float, x: np.ndarray, step: float, cutoff: float, count: int
+) -> list[Point]:
+    """`count` points on each side, and more until the profile is well past the cutoff, in order."""
+    points = [middle := refit(centre, x)]
+    for sign in (-1, 1):
+        last, stride = middle, sign * 1.4 * cutoff * step / count
+        for done in range(1, count + _EXTENSIONS + 1):
+            points.append(point := refit(last.place + stride, last.x))
+            last = point if np.isfinite(point.height) else last._replace(place=point.place)
+            if done >= count:
+                if point.height < max(each.height for each in points) - 0.75 * cutoff**2:
+                    break
+                stride *= 1.6
+    return sorted(points, key=lambda point: point.place)
+
+
+def at_places(refit: Refit, centre: float, x: np.ndarray, places: np.ndarray) -> list[Point]:
+    """The points at `places`, in their order."""
+    points, starts = {}, {True: x, False: x}
+    for i in np.argsort(abs(places - centre)):
+        above = bool(places[i] > centre)
+        points[i] = refit(places[i], starts[above])
+        starts[above] = points[i].x if np.isfinite(points[i].height) else starts[above]
+    return [points[i] for i in range(len(places))]
+
+
+def _by_a_penalty(estimation: Estimation, chosen: int, step: float) -> Refit:
+    """The anchor of `Tethered` moves until the entry is at its place, as in the method of multipliers."""
+    target, dtype = estimation.setup.padded_target(), estimation.optimum.x.dtype
+    find, entries = bind(locate, target.space), free_entries(target.space)
+    mask, coordinate = np.eye(len(entries), dtype=bool)[[chosen]], entries[chosen].coordinate
+    tolerance = step * (1e-4 if dtype == np.float64 else 1e-2)
+
+    def refit(place: float, x: np.ndarray) -> Point:
+        anchor, stiffness = place, 100 / step**2
+        for _ in range(_PULLS):
+            spring = mask, np.array([anchor], dtype), np.array([stiffness], dtype)
+            found = refit_many(Tethered, target, spring, x[None], Background())
+            x, miss = found.x[0], place - float(np.asarray(find(found.x[0])[0])[chosen])
+            if not abs(miss) > tolerance:
+                break
+            if abs(miss) > step / 2:  # the profile is far steeper here than at its peak
+                anchor, stiffness = place + (anchor + miss - place) / 10, 10 * stiffness
+            else:
+                anchor += miss
+        if coordinate is not None:
+            x = np.where(np.arange(len(x)) == coordinate, place, x).astype(dtype)
+        converged = bool(np.ravel(found.code)[0] == Code.OK and abs(miss) <= tolerance)
+        if target.method.is_random:
+            runs = mean_of_runs(target, x, False)
+            return Point(place, x, runs.terms, error_of_mean(runs.noise, REVIEWS), converged)
+        return Point(place, x, jax.device_get(bind(loss_alone, target)(x)[2]), 0.0, converged)
+
+    return refit
+
+
+class _Held(Parameter):
+    """A separable parameter whose coordinate `position` is fixed at the value `place`."""
+
+    whole: Parameter
+    position: int = eqx.field(static=True)
+    place: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return self.whole.size - 1
+
+    def constrain(self, free: Array) -> tuple[Array, ArrayLike]:
+        return self.whole.constrain(jnp.insert(free, self.position, self.place))
+
+    def unconstrain(self, value: np.ndarray) -> np.ndarray:
+        return np.delete(self.whole.unconstrain(value), self.position)
+
+    def support(self) -> str:
+        return self.whole.support()
+
+    def interval(self, value: np.ndarray, half_width: np.ndarray) -> Bounds:
+        return self.whole.interval(value, half_width)
+
+    def logarithmic(self) -> np.ndarray:
+        return np.delete(self.whole.logarithmic(), self.position)
+
+
+def _by_the_optimiser(estimation: Estimation, chosen: int) -> Refit:
+    job, optimizer = estimation.job(Background()), estimation.record.optimizer
+    target, space = job.target, job.target.space
+    entry = free_entries(space)[chosen]
+    if (coordinate := entry.coordinate) is None:
+        raise ValueError(
+            f"A noisy likelihood cannot be profiled over {entry.label}, an entry of a covariance or an "
+            "autoregression. Leave it out, or use `bootstrap`."
+        )
+    optimizer = optimizer if serves_profiles(optimizer) else candidates(job.kind, target.method, None)[0]
+    which, streams = space.names.index(entry.name), iter(range(REVIEW - 100_000, REVIEW))
+    whole, position = space.parameters[which], coordinate - sum(p.size for p in space.parameters[:which])
+
+    def refit(place: float, x: np.ndarray) -> Point:
+        held = _Held(whole.start, whole.prior, whole, position, np.asarray(place, x.dtype))
+        parameters = (*space.parameters[:which], held, *space.parameters[which + 1 :])
+        varied = dataclasses.replace(target, space=dataclasses.replace(space, parameters=parameters))
+        varied, others, converged = rekeyed(varied, next(streams)), np.delete(x, coordinate), True
+        if len(others):
+            outcome = checked_search(optimizer, dataclasses.replace(job, start=others, varied=varied))
+            others, converged = outcome.x, outcome.status == "ok"
+        runs = mean_of_runs(varied, others, optimizer.uses_gradient)
+        error = error_of_mean(runs.noise, REVIEWS)
+        return Point(place, np.insert(others, coordinate, place), runs.terms, error, converged)
+
+    return refit
