@@ -48,7 +48,7 @@ def test_particle_gibbs_on_a_nonlinear_drift_with_added_points():
     y, grid = Y[:10], midpoints(-5, 5, 100)
 
     def build(p):
-        dynamics = ssm.SDE(lambda x, t, u: -p["pull"] * jnp.sin(x), p["variance"], dt=0.5)
+        dynamics = ssm.SDE(lambda x, t, u: -p["pull"] * jnp.sin(x), p["variance"], dt=0.5, scheme="euler")
         return ssm.Model(ssm.Normal(1.0, 0.5), dynamics, ssm.LinearObservation(1.0, cases.NOISE))
 
     def log_density(pull, variance):

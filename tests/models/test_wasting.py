@@ -23,7 +23,7 @@ def test_herds_take_their_starts_from_a_panel_and_their_rates_from_named_inputs(
     inputs = pd.DataFrame({"natural_mortality": [0.1], "additions": [3.0]})
     starts = [{"start": [40.0, 5.0, 0.0]}, {"start": [20.0, 10.0, 2.0]}]
     panel = ssm.Panel([[0.7], [3.1]], times=[[0.5]] * 2, t0=[0.0] * 2, inputs=[inputs] * 2, constants=starts)
-    herd = ssm.models.ChronicWasting([1, 1, 0], dt=0.5)
+    herd = ssm.models.ChronicWasting([1, 1, 0], dt=0.5, scheme="euler")
     method = ssm.Particle(4, ssm.proposals.Pedersen())
     density = ssm.objective(herd, panel, RATES, method=method, key=jax.random.key(0))
     expected, deaths = np.array([0.5, 1.0]), np.array([0.7, 1.1])

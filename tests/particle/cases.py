@@ -65,8 +65,8 @@ DRIFT, NOISE, DT = np.array([[-1.0, 0.5], [-0.5, -0.3]]), np.array([[0.5, 0.1], 
 TIMES = np.array([0.0, 1.0, 1.5, 2.5, 3.0, 4.25])
 
 
-def diffusion(observation, speed=1.0):
-    dynamics = ssm.SDE(lambda x, t, u: speed * DRIFT @ x + 1, NOISE, dt=DT)
+def diffusion(observation, speed=1.0, scheme="euler"):
+    dynamics = ssm.SDE(lambda x, t, u: speed * DRIFT @ x + 1, NOISE, dt=DT, scheme=scheme)
     return ssm.Model(ssm.Normal([0.0, 1.0], [1.0, 0.5]), dynamics, observation)
 
 

@@ -60,7 +60,7 @@ LEVELS = np.array([3.0, 1.2, np.nan, 0.1, 0.6])
 
 
 def ornstein_uhlenbeck(rate, dt, observation=None):
-    dynamics = ssm.SDE(lambda x, t, u: -rate * x, 0.3, dt=dt)
+    dynamics = ssm.SDE(lambda x, t, u: -rate * x, 0.3, dt=dt, scheme="euler")
     return ssm.Model(ssm.Normal(3.0, 0), dynamics, observation or ssm.LinearObservation(1.0, 0))
 
 

@@ -113,7 +113,7 @@ RATES = {"rate": ssm.positive(2.0), "q": ssm.positive(3.0)}
 
 
 def diffusion(p):
-    dynamics = ssm.SDE(lambda x, t, u: -p["rate"] * x, p["q"], dt=0.25)
+    dynamics = ssm.SDE(lambda x, t, u: -p["rate"] * x, p["q"], dt=0.25, scheme="euler")
     return ssm.Model(ssm.Normal(0.0, 0), dynamics, ssm.LinearObservation(1.0, 0))
 
 

@@ -62,10 +62,9 @@ def probed(
     substep: Substep,
     weighs: bool,
 ) -> Drawn:
-    """`propose(noise)`, differentiated by the rule that one substep's `probe` names, and with its shifts."""
-    propose, (through_draws, through_density) = jax.jit(propose), probe.shifts
-
-    def shifted() -> Drawn:
+    """`propose(noise)`, differentiated by the rule that one substep's `probe` names, or with its shifts."""
+    if probe.shifts is not None:
+        through_draws, through_density = probe.shifts
         if has_normal_steps(model.dynamics):
             k = len(through_draws)
             shift = jnp.pad(through_draws, (0, noise.normal.shape[1] - k))
@@ -81,11 +80,11 @@ def probed(
         change = draws.held_fixed(lambda shift: jax.vmap(density)(new - shift, x), through_density)
         return new + through_draws, log_weights + draws.gradient_only(change), memory
 
-    chosen = probe.by_density != 0
+    propose, chosen = jax.jit(propose), jnp.asarray(probe.by_density != 0)
     if weighs:
         chosen &= ~_lands_exactly(model, x.shape[1], substep, starts=False)
     return with_either_derivative(
-        chosen, shifted, lambda: _holding(lambda: propose(noise), model, x, substep, weighs)
+        chosen, lambda: propose(noise), lambda: _holding(lambda: propose(noise), model, x, substep, weighs)
     )
 
 

@@ -21,6 +21,7 @@ class Keys(NamedTuple):
     start: PRNGKeyArray  # (2,)
     paths: PRNGKeyArray  # for backward simulation
     spare: PRNGKeyArray  # for the caller
+    pilot: PRNGKeyArray  # for the run that chooses the gradient's rule
     move: PRNGKeyArray  # (N, 2); those below are (N,), one for each substep
     resample: PRNGKeyArray
     perturb: PRNGKeyArray
@@ -32,7 +33,7 @@ class Keys(NamedTuple):
         # The first row goes unused: it holds `fold_in(key, 1)`, with which the verbs continue a series.
         table = jax.random.split(key, (substeps + 2, 6))
         once, each = table[1], table[2:]
-        return Keys(once[:2], once[2], once[3], each[:, :2], *(each[:, i] for i in range(2, 6)))
+        return Keys(once[:2], once[2], once[3], once[4], each[:, :2], *(each[:, i] for i in range(2, 6)))
 
 
 def noise_width(

@@ -8,7 +8,8 @@ So a pilot measures both, on a shift ε_t of the noise e_t of each substep. Thro
 that of the whole later path. Through the density it is b_t, the mean of e_t over the lineages. These have the same
 expectation, so Σ a_t² and Σ b_t² differ only by their Monte Carlo variances. Each noise gives two such ratios, one by
 substeps and one by sums over blocks of them, for parameters that act on the variance and on the mean. The rule whose
-worst ratio is the smaller is taken. One backward pass gives all a_t and b_t along with the gradient through the draws.
+worst ratio is the smaller is taken. One backward pass gives all a_t and b_t. The pilot is a small, independent run:
+a choice made on the run itself would favour errors of one sign, and bias the gradient.
 """
 
 import math
@@ -20,7 +21,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..._jax.derivatives import Tangent, integer_tangents, perturbed, sparse_jvp, substituted
+from ..._jax.derivatives import Tangent, sparse_jvp
 from ..._jax.jaxpr import closure_convert, is_discontinuous
 from ..._model.base import log_observation
 from ..._model.family import BareDensity, FamilyObservation
@@ -30,7 +31,6 @@ from ..._model.nonlinear import NonlinearDynamics, NonlinearObservation
 from ..._model.sde import SDE, is_ode
 from ..._model.transition import has_density, has_normal_steps, log_transition
 from ..._numerics import draws
-from ..._numerics.score import Value
 from ..._objects import is_built_in
 from ..base import Data
 from .exact_observations import is_exact
@@ -41,19 +41,19 @@ Out = TypeVar("Out")
 
 
 class Probe(NamedTuple):
-    """The inputs of a run whose rule is "auto". They change none of its values."""
+    """The input of a run whose rule is "auto", or that of its pilot. Neither changes a value."""
 
-    by_density: Float[Array, ""]  # 1 or 0
-    shifts: Float[Array, "N 2 k"]  # zeros, whose derivatives are a_t and b_t
+    by_density: Float[Array, ""] | None = None  # 1 or 0
+    shifts: Float[Array, "N 2 k"] | None = None  # zeros, whose derivatives are a_t and b_t
 
 
 class Pilot(NamedTuple):
-    """What the choice needs to know of a run."""
+    """A small run with keys of its own."""
 
-    blank: Probe  # through the draws
-    may_switch: (
-        Bool[Array, ""] | bool
-    )  # not if the estimate is smooth, and the draws give its exact derivative
+    total: Callable[[Array], Array]  # its log-likelihood, as a function of the shifts
+    shifts: Float[Array, "N 2 k"]
+    # Not if the estimate is smooth, and the draws give its exact derivative.
+    may_switch: Bool[Array, ""] | bool
 
 
 def settled_rule(settings: SMCSettings, model: Model, data: Data, substep: Substep) -> Score:
@@ -113,56 +113,23 @@ def prefers_density(derivatives: Float[Array, "N 2 k"]) -> Bool[Array, ""]:
     return ~incomplete & ~(worst(ratios) <= worst(1 / ratios))
 
 
-def likelihood_by_the_better_rule(run: Callable[[Probe], Value], pilot: Pilot) -> Value:
-    """`run`, whose gradient takes a second pass only if the first shows that the density is the better rule."""
-    call, consts, _ = closure_convert(run, pilot.blank, prune=True)
+def by_the_better_rule(run: Callable[[Probe], Out], pilot: Pilot) -> Out:
+    """`run`, with the derivatives that the pilot chooses. The pilot runs only if a derivative is asked for."""
+    call, consts, _ = closure_convert(pilot.total, pilot.shifts)
 
     @jax.custom_jvp
-    def evaluate(blank: Probe, may_switch: Array, *consts: Array) -> Value:
-        return call(consts, blank)
-
-    def derivative(primals: Sequence[PyTree], tangents: Sequence[Tangent]) -> tuple[Value, Value]:
-        (blank, may_switch, *consts), directions = primals, perturbed(tangents[2:])
-
-        def one_pass(by_density: Array) -> tuple[Value, tuple[dict[int, Array], Array]]:
-            total = lambda moving, shifts: call(substituted(consts, moving), Probe(by_density, shifts))
-            moving = {i: consts[i] for i in directions}
-            return jax.value_and_grad(total, (0, 1), has_aux=True)(moving, blank.shifts)
-
-        def if_needed(last: PyTree, by_density: Array) -> tuple[PyTree, None]:
-            needed = (by_density == 0) | (may_switch & prefers_density(last[1][1]))
-            return lax.cond(needed, once, lambda _: last, by_density), None
-
-        once = jax.jit(one_pass)  # a loop of two rounds compiles it once
-        nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), once.eval_shape(blank.by_density))
-        (total, status), (score, _) = lax.scan(if_needed, nothing, jnp.arange(2, dtype=blank.shifts.dtype))[0]
-        changes = ((jnp.where(status.failed, 0, score[i]) * each).sum() for i, each in directions.items())
-        change = sum(changes, jnp.zeros_like(total)).astype(total.dtype)
-        return (total, status), (change, integer_tangents(status))
-
-    evaluate.defjvp(derivative, symbolic_zeros=True)
-    return evaluate(pilot.blank, jnp.asarray(pilot.may_switch), *consts)
-
-
-def by_the_better_rule(run: Callable[[Probe], Out], total_of: Callable[[Out], Array], pilot: Pilot) -> Out:
-    """`run`, for any outputs. Their derivatives follow a pilot pass on the log-likelihood, `total_of` them."""
-    call, consts, _ = closure_convert(run, pilot.blank)
-
-    @jax.custom_jvp
-    def choose(blank: Probe, *consts: Array) -> Array:
+    def choose(shifts: Array, *consts: Array) -> Array:
         # Under vmap this must be batched as the rule's answer is. The compiler drops the arguments.
-        return jnp.where(True, blank.by_density, sum((x != x).any() for x in (*blank, *consts)))
+        return jnp.where(True, jnp.zeros((), shifts.dtype), sum((x != x).any() for x in (shifts, *consts)))
 
     def piloted(primals: Sequence[PyTree], _: Sequence[Tangent]) -> tuple[Array, Array]:
-        blank, *consts = jax.tree.map(draws.as_constant, primals)
-        derivatives = jax.grad(lambda shifts: total_of(call(consts, blank._replace(shifts=shifts))))(
-            blank.shifts
-        )
+        shifts, *consts = jax.tree.map(draws.as_constant, primals)
+        derivatives = jax.grad(lambda shifts: call(consts, shifts))(shifts)
         by_density = prefers_density(derivatives).astype(derivatives.dtype)
         return by_density, jnp.zeros_like(by_density)
 
     choose.defjvp(piloted, symbolic_zeros=True)
-    return call(consts, pilot.blank._replace(by_density=choose(pilot.blank, *consts) * pilot.may_switch))
+    return run(Probe(by_density=choose(pilot.shifts, *consts) * pilot.may_switch))
 
 
 def with_either_derivative(second: Array, fn: Callable[[], Out], same: Callable[[], Out]) -> Out:

@@ -19,6 +19,7 @@ doi:10.1007/978-3-030-47845-2
 
 import functools
 from collections.abc import Callable
+from copy import copy as shallow_copy
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -47,6 +48,7 @@ from .substeps import Substep, make_substeps, reset_accumulators, take
 from .weights import WeightedParticles
 
 Keep: TypeAlias = Callable[[RowView], PyTree[Array]]
+_FEWEST_IN_A_PILOT = 100
 
 
 class _SMCCarry(NamedTuple):
@@ -83,8 +85,7 @@ class SMC:
         self.rule = "draws" if swarm else score.settled_rule(settings, model, data, take(self.substeps, 0))
 
     def log_likelihood(self) -> tuple[Array, Status]:
-        run = lambda probe: self._run(None, None, False, False, probe)[0].outcome
-        return score.likelihood_by_the_better_rule(run, self._pilot()) if self.rule == "auto" else run(None)
+        return self.run()[0].outcome
 
     def run(
         self,
@@ -100,9 +101,7 @@ class SMC:
         `predictive` and `genealogy` ask for the optional parts of the `RowView` that `keep` is given.
         """
         run = functools.partial(self._run, state, keep, predictive, genealogy)
-        if self.rule != "auto":
-            return run(None)
-        return score.by_the_better_rule(run, lambda out: out[1].term.sum(), self._pilot())
+        return score.by_the_better_rule(run, self._pilot(state)) if self.rule == "auto" else run(None)
 
     def _run(
         self,
@@ -168,19 +167,34 @@ class SMC:
         knows = self.swarm is None and self.traits.weighs_observation
         return fully_observed_rows(self.model, self.data) if knows else None
 
-    def _pilot(self) -> score.Pilot:
+    def _pilot(self, state: SMCState | None) -> score.Pilot:
         first, m, dtype = take(self.substeps, 0), state_size(self.model, self.data.steps), self.data.y.dtype
         width = noise_width(self.model.dynamics, m, first, self.traits.takes_forcing, leading=True)
-        blank, known = (
-            Probe(jnp.zeros((), dtype), jnp.zeros((len(self.substeps.t), 2, width), dtype)),
-            self._known_rows(),
+        small, known, n = shallow_copy(self), self._known_rows(), self.settings.n
+        small.settings = self.settings._replace(n=min(n, max(n // 8, _FEWEST_IN_A_PILOT)))
+        small.keys = Keys.of(self.keys.pilot, len(self.substeps.index))
+
+        def total(shifts: Array) -> Array:
+            start = None
+            if state is not None:
+                kept = jax.random.choice(
+                    small.keys.spare, n, (small.settings.n,), p=jnp.exp(state.particles.log_weights)
+                )
+                start = state._replace(
+                    particles=WeightedParticles.of(state.particles.x[kept], dtype), lineages=None
+                )
+            return small._run(start, None, False, False, Probe(shifts=shifts))[1].term.sum()
+
+        shifts = jnp.zeros((len(self.substeps.t), 2, width), dtype)
+        return score.Pilot(
+            total, shifts, known is None or ~(known | jnp.isnan(self.data.y).all(1))[:-1].all()
         )
-        return score.Pilot(blank, known is None or ~(known | jnp.isnan(self.data.y).all(1))[:-1].all())
 
     def _inputs(self, probe: Probe | None) -> _SMCInput:
         substeps, known, observed = self.substeps, self._known_rows(), ~jnp.isnan(self.data.y).all(1)
         after = lambda rows: substeps.first & (substeps.step > 0) & rows[substeps.step - 1]
-        probe = probe and probe._replace(by_density=jnp.broadcast_to(probe.by_density, substeps.t.shape))
+        if probe is not None and probe.by_density is not None:
+            probe = Probe(jnp.broadcast_to(probe.by_density, substeps.t.shape))
         return _SMCInput(substeps, after(observed), None if known is None else after(known), probe)
 
     def _step(self, carry: _SMCCarry, given: _SMCInput, keep: Keep, fresh: bool) -> tuple[_SMCCarry, _Output]:
