@@ -10,16 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxssm._inference.optimizers.ridge import FALL, Ridge, Side
+from jaxssm._inference.optimizers.ridge import Ridge, Side
 from jaxssm._inference.optimizers.surface import Surface, refined, surface_from
-from jaxssm._inference.optimizers.trials import NOISIEST, SURFACE, Trials, mean_likelihood
+from jaxssm._inference.optimizers.trials import SURFACE, Trials, mean_likelihood
 from jaxssm._inference.parallel.progress import ProgressBar
 from jaxssm._inference.problem.information import Information
 from jaxssm._inference.problem.target import Target
 
-_WORTH_A_STEP, _NEAR = 0.25, 8.0  # the gains between which a Newton step is taken
-_LEVEL = 0.5  # a profile that falls by less has values as likely as the estimate
+_WORTH_A_STEP, _NEAR = 0.4, 8.0  # the gains between which a Newton step is taken
+_LEVEL = 0.7  # a profile that falls by less has values as likely as the estimate
+_SHALLOW, _STEEP = 0.7, 6.0  # the falls at two standard errors that a quadratic does not explain
 _HIGHER = 1.0  # a profile that rises by more shows a better estimate
+_TRADED = 0.3  # the least move of a partner along a profile, in the design's units
 _USELESS_SCORES = 0.5  # the median error of the curvatures, in the pilot's units
 
 
@@ -58,7 +60,7 @@ def withheld(d: int) -> Information:
 
 def _peak(information: Information | None, surface: Surface, x: np.ndarray) -> Peak:
     gain, blur = surface.expected_gain, surface.blur
-    worth_it = _WORTH_A_STEP + blur < gain < _NEAR
+    worth_it = _WORTH_A_STEP + 2 * blur < gain < _NEAR
     return Peak(information, gain, blur, x + surface.newton_step(surface.gradient) if worth_it else None)
 
 
@@ -73,24 +75,38 @@ class _Examination:
         self.to_peak = surface.basis @ (firm / np.where(surface.firm, surface.curvature, 1))
         self.top = mean_likelihood(trials, self.centre, precise=True)[0]
         self.highest = self.centre, 0.0
+        self.carries = np.zeros((len(x), len(x)))  # how far the coordinates move along each profile
 
     @property
     def errors(self) -> np.ndarray:
         return np.linalg.norm(self.root, axis=1)
 
     def finished(self) -> Peak:
-        surface, wald = self.surface, self.errors
+        surface, wald, followed = self.surface, self.errors, set()
         weak = np.linalg.norm(surface.guarded_root[:, ~surface.firm], axis=1) / (wald + 1e-300)
-        doubtful = weak > 0.5
-        misfit = np.where(doubtful, np.inf, [0 if doubtful[i] else self._misfit(i) for i in range(len(wald))])
-        for i in np.lexsort((-weak, -misfit)):
-            # A coordinate that an earlier profile has carried along needs none of its own.
-            guarded = np.linalg.norm(surface.guarded_root[i])
-            covered = self.flags[i] or self.errors[i] > max(0.7 * guarded, 1.5 * wald[i])
-            if misfit[i] > 0 and not covered and np.isfinite(self.top):
-                self._follow(i, bool(doubtful[i]))
-            elif doubtful[i] and not covered:
+        for i in np.argsort(-weak):
+            if self.flags[i]:
+                continue
+            ridge = Ridge(self.trials, surface, self.centre, self.top, i)
+            # An earlier profile may have carried this coordinate as far as its weak directions could.
+            doubtful = weak[i] > 0.5 and self.errors[i] < 0.7 * np.linalg.norm(surface.guarded_root[i])
+            if not np.isfinite(self.top):
                 self.flags[i] = "noisy"
+            elif doubtful or not self._is_quadratic(ridge):
+                self._follow(ridge, i, bool(weak[i] > 0.5))
+                followed.add(i)
+        # The ridge of an undetermined one may bend, and take a partner to its edge on the other side.
+        for i in np.flatnonzero(self.flags):
+            partner = int(np.argmax(self.carries[i] * (np.arange(len(wald)) != i)))
+            if self.carries[i, partner] > _TRADED and partner not in followed and not self.flags[partner]:
+                self._follow(Ridge(self.trials, surface, self.centre, self.top, partner), partner, False)
+                followed.add(partner)
+        # Two that can each go to an edge, and move along each other's profiles, are traded against each other.
+        undetermined = np.isin(self.flags, ["boundary", "flat"])
+        traded = (
+            (self.carries > _TRADED) & np.outer(undetermined, undetermined) & ~np.eye(len(wald), dtype=bool)
+        )
+        self.flags[traded.any(0) | traded.any(1)] = "flat"
         axes, scales = np.eye(len(wald)), np.linalg.norm(surface.basis, axis=1)
         rows = lambda flag: (axes * scales)[self.flags == flag]
         root = np.column_stack([self.root, self.to_peak])
@@ -98,45 +114,36 @@ class _Examination:
         point, rise = self.highest
         return Peak(found, rise, surface.blur, point) if rise > _HIGHER else _peak(found, surface, self.x)
 
-    @np.errstate(invalid="ignore")
-    def _misfit(self, i: int) -> float:
-        """Positive if the fall at two standard errors is twice the quadratic's, or on one side under a third of it."""
+    def _is_quadratic(self, ridge: Ridge) -> bool:
         if not self.trials.target.method.is_random:
-            return 0.0  # the design is narrow, and gives the curvature at the estimate itself
-        step = 2 * self.root @ self.root[i] / self.errors[i]
-        heights, noises = np.array([mean_likelihood(self.trials, self.centre + s) for s in (step, -step)]).T
-        falls = self.top - heights
-        # Where the noise grows, the estimate's own bias may be all of the fall.
-        least = np.where(np.isfinite(falls), falls - np.maximum(noises**2 - NOISIEST**2, 0) / 2, np.inf).min()
-        return float(max(falls.mean() / (2 * FALL), FALL / 3 / max(least, 1e-3), 1) - 1)
+            return True  # the design is narrow, and gives the curvature at the estimate itself
+        falls = [ridge.glance(sign) for sign in (-1, 1)]
+        return bool(min(falls) > _SHALLOW and np.mean(falls) < _STEEP)
 
-    def _follow(self, i: int, doubtful: bool) -> None:
-        ridge = Ridge(self.trials, self.surface, self.centre, self.top, i)
+    def _follow(self, ridge: Ridge, i: int, doubtful: bool) -> None:
         below, above = sides = [ridge.follow(sign) for sign in (-1, 1)]
-        for stop in (*below.stops, *above.stops):
-            if -stop.fall > self.highest[1]:
-                self.highest = stop.x, -stop.fall
-        errors = self.errors
+        errors, others = self.errors, np.arange(len(self.x)) != i
         level = [side for side in sides if side.ending == "open" and (doubtful or _is_level(side))]
         lost = any(side.ending == "lost" and side.stops[-1].fall < _LEVEL for side in sides)
         # Beyond a peak of known curvature, a side that levels off lower down says nothing about its width.
-        shifts = [side.shift * (side.ending == "closed" or doubtful or bool(level) or lost) for side in sides]
+        shifts = [side.shift * (side.ending != "open" or bool(level)) for side in sides]
         column = np.where(abs(shifts[0]) > abs(shifts[1]), -shifts[0], shifts[1]) / 2
-        if level or lost:
-            at_edge = len(level) == 1 and self.trials.target.space.logarithmic()[i]
-            self.flags[i] = "noisy" if not level else "boundary" if at_edge else "flat"
+        self.carries[i] = abs(column) / np.linalg.norm(self.surface.basis, axis=1)
+        if level:
             # Those that still move at the far end of a level side are as undetermined.
-            for side in level:
-                carried = (abs(side.last_move) > 3 * errors) & (abs(side.last_move) > abs(side.shift) / 4)
-                self.flags[carried & (np.arange(len(errors)) != i)] = "flat"
-                self.flags[i] = "flat" if carried.sum() > carried[i] else self.flags[i]
-            if not level:
-                self.flags[(abs(column) > errors) & (self.flags == "")] = "noisy"
-        elif not doubtful:  # the mean of the two sides, as a quadratic would have it
-            widths = [abs(shift[i]) for shift in shifts if shift[i]]
-            column = column * np.mean(widths) / max(widths) if widths else column
-        if self.highest[1] > _HIGHER:
-            self.flags[i] = "indefinite"
+            moving = lambda side: abs(side.last_move) > np.maximum(3 * errors, abs(side.shift) / 4)
+            carried = others & np.any([moving(side) for side in level], axis=0)
+            at_edge = len(level) == 1 and self.trials.target.space.logarithmic()[i] and not carried.any()
+            self.flags[carried], self.flags[i] = "flat", "boundary" if at_edge else "flat"
+        elif lost:
+            self.flags[(~others | (abs(column) > 2 * errors)) & (self.flags == "")] = "noisy"
+        best = min(*below.stops, *above.stops, key=lambda stop: stop.fall)
+        if -best.fall > _HIGHER:  # measured again, since the highest of noisy values is too high
+            rise = mean_likelihood(self.trials, best.x, precise=True)[0] - self.top
+            self.highest = max(self.highest, (best.x, rise), key=lambda pair: pair[1])
+            self.flags[i] = "indefinite" if rise > _HIGHER else self.flags[i]
+        if not self.flags[i] and (widths := [abs(shift[i]) for shift in shifts if shift[i]]):
+            column = column * np.mean(widths) / max(widths)  # the mean of the two sides, as for a quadratic
         excess = 1 - (errors[i] / column[i]) ** 2 if column[i] else 0.0
         self.root = np.column_stack([self.root, column * np.sqrt(max(excess, 0))])
 

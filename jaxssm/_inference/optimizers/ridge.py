@@ -8,12 +8,12 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxssm._inference.optimizers.surface import Surface, newton_ascent
-from jaxssm._inference.optimizers.trials import Trials, mean_likelihood
+from jaxssm._inference.optimizers.surface import Surface, newton_ascent, remeasured
+from jaxssm._inference.optimizers.trials import NOISIEST, Trials, mean_likelihood
 
 FALL = 2.0
-_DOUBLINGS, _BISECTIONS = 5, 3
-_FIRST_LOG_STEP = 1.0  # the most, so that a logarithmic coordinate is followed over 16 units
+_FARTHEST, _FARTHEST_LOG = 7.0, 6.0  # in first steps, or in the units of a logarithmic coordinate
+_BISECTIONS = 3
 _TOO_NOISY = 3.0  # the standard deviation of a run, beyond which a fall may be the estimate's own bias
 _BUDGET = 12  # for each maximisation, in pilot surfaces
 
@@ -48,21 +48,43 @@ class Ridge:
         root = surface.guarded_root
         turned = root @ np.linalg.qr(root[coordinate, :, None], mode="complete").Q
         self._others = turned[:, 1:] * (np.arange(len(peak)) != coordinate)[:, None]
-        self._first = 2 * turned[:, 0] * np.sign(turned[coordinate, 0])
-        if trials.target.space.logarithmic()[coordinate]:
-            self._first /= max(self._first[coordinate] / _FIRST_LOG_STEP, 1)
+        self._two_errors = 2 * turned[:, 0] * np.sign(turned[coordinate, 0])
+
+    @np.errstate(invalid="ignore")
+    def glance(self, sign: int) -> float:
+        """The fall at two standard errors, after one Newton step in the others. A curved ridge needs that step."""
+        trials, x = self._trials, self._peak + sign * self._two_errors
+        if trials.with_gradient:
+            gradient = np.mean([trials(x)[0].gradient for _ in range(8)], axis=0) @ self._others
+        else:
+            rise = lambda step: np.subtract(*(run.value for run in trials(x + step, x - step))) / 3
+            gradient = np.array([(rise(1.5 * axis) + rise(1.5 * axis)) / 2 for axis in self._others.T])
+        points = [x]
+        if 1 < np.linalg.norm(gradient) < np.inf:
+            move = self._others @ gradient / max(float(np.linalg.norm(gradient)) / 4, 1)
+            points += [x + move / 2, x + move]
+        heights = [mean_likelihood(trials, point) for point in points]
+        best = int(np.argmax([height for height, _ in heights]))
+        height, noise = heights[best]
+        if self._top - height < FALL / 2:
+            height, noise = mean_likelihood(trials, points[best], precise=True)
+        # Where the noise grows, the estimate's own bias may be all of the fall.
+        return self._top - height - (max(noise**2 - NOISIEST**2, 0) / 2 if noise < np.inf else 0)
 
     def follow(self, sign: int) -> Side:
-        stops, move = [Stop(self._peak, 0.0)], sign * self._first
-        for _ in range(_DOUBLINGS):
+        i, space, move = self._coordinate, self._trials.target.space, sign * self._two_errors
+        stops, farthest = [Stop(self._peak, 0.0)], _FARTHEST * abs(move[i])
+        if space.logarithmic()[i]:  # an estimate may lie deep in an edge, far from the declared start
+            farthest = _FARTHEST_LOG + max(sign * (space.unconstrain({}) - self._peak)[i], 0)
+            move = move / max(abs(move[i]), 1)
+        while abs(stops[-1].x - self._peak)[i] < farthest:
             inside = stops[-1]
-            alone = move * (np.arange(len(move)) == self._coordinate)
-            stop = self._stop(inside.x + move, inside.x + alone)
+            stop = self._stop(inside.x + move, inside.x + move * (np.arange(len(move)) == i))
             if not stop.fall < FALL:
                 return self._narrowed(stops, stop)
             stops.append(stop)
             move = stop.x - inside.x
-            move = move * (stop.x - self._peak)[self._coordinate] / move[self._coordinate]
+            move = move * (stop.x - self._peak)[i] / move[i]
         return Side(stops, "open")
 
     def _narrowed(self, stops: list[Stop], outside: Stop) -> Side:
@@ -80,16 +102,21 @@ class Ridge:
         return Side([*stops, Stop(end, FALL)], "closed")
 
     def _stop(self, *guesses: np.ndarray) -> Stop:
-        trials, settled = self._trials, True
+        trials, surface = self._trials, None
         values = [run.value for run in trials(*guesses)]
         x = guesses[int(np.argmax(values))]
         if self._others.size and np.isfinite(max(values)):
             budget = trials.count + _BUDGET * max((len(x) + 1) * len(x), 32)
             x, surface, _ = newton_ascent(trials, x, self._others, budget)
-            x, settled = (x, False) if surface is None else (x + surface.newton_step(surface.gradient), True)
+        if surface is not None:
+            x = x + surface.newton_step(surface.gradient)
         height, noise = mean_likelihood(trials, x)
-        fall = self._top - height
-        if np.isinf(fall):
+        if surface is not None and FALL / 4 < self._top - height < 3 * FALL:  # a rough maximum is too low
+            surface = remeasured(trials, x, surface, effort=2)
+            x = x + surface.newton_step(surface.gradient)
+            height, noise = mean_likelihood(trials, x, precise=self._top - height > FALL / 2)
+        if np.isinf(fall := self._top - height):
             return Stop(x, np.inf)
-        hidden = not settled or (noise > _TOO_NOISY and fall - noise**2 / 2 < FALL)
+        unsettled = surface is None and self._others.size
+        hidden = unsettled or (noise > _TOO_NOISY and fall - noise**2 / 2 < FALL)
         return Stop(x, np.nan if hidden and fall >= FALL else fall)

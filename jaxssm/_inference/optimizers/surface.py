@@ -22,7 +22,7 @@ from jaxssm._numerics.status import Code
 _ROUNDS = 10
 _THOROUGH = 4  # times the runs of a pilot round
 _ENOUGH, _LITTLE_BLUR, _MOST_EFFORT = 0.2, 0.05, 6  # the aims of `refined`, and its limit in thorough runs
-_WIDEST = 1.2  # of a final design, in standard errors
+_WIDEST, _WIDEST_FOR_SCORES = 1.0, 0.6  # of a final design, in standard errors
 _NARROW, _CURVATURE_ERROR, _MOST_RUNS = 0.6, 0.12, 4000  # the width, aim and limit of `narrow_surface`
 _REACH = 4.0  # the longest Newton step, in standard errors
 _LOG_REACH = 1.0  # how far one unit of the design may move a logarithmic coordinate
@@ -101,11 +101,16 @@ def surface_from(trials: Trials, x: np.ndarray) -> Surface | None:
 def refined(trials: Trials, x: np.ndarray, surface: Surface) -> Surface:
     """`surface`, or a new one from as many more runs as the errors of its curvature and gradient call for."""
     needed = max((surface.relative_error.max() / _ENOUGH) ** 2, surface.blur / _LITTLE_BLUR)
-    if needed <= 1:
+    if needed <= 1.5:
         return surface
+    return remeasured(trials, x, surface, int(_THOROUGH * min(1.2 * needed, _MOST_EFFORT)))
+
+
+def remeasured(trials: Trials, x: np.ndarray, surface: Surface, effort: int) -> Surface:
+    """A final design on the scale of `surface`, with `effort` times the runs of a pilot round."""
     basis = surface.rescaled(trials.target.space.logarithmic())
-    spread = 1.0 if trials.with_gradient else min(_spread(trials, x, basis), _WIDEST)
-    return _measure(trials, x, basis, spread, int(_THOROUGH * min(1.5 * needed, _MOST_EFFORT))) or surface
+    spread = _WIDEST_FOR_SCORES if trials.with_gradient else min(_spread(trials, x, basis), _WIDEST)
+    return _measure(trials, x, basis, spread, effort) or surface
 
 
 def newton_ascent(
@@ -144,7 +149,8 @@ def measure_surface(trials: Trials, x: np.ndarray, basis: np.ndarray, thorough: 
         if (abs(np.log(stretch)) < np.log(2)).all():
             break
     if thorough and surface is not None:
-        return _measure(trials, x, basis, min(spread, _WIDEST), _THOROUGH) or surface
+        spread = min(spread, _WIDEST_FOR_SCORES if trials.with_gradient else _WIDEST)
+        return _measure(trials, x, basis, spread, _THOROUGH) or surface
     return surface
 
 

@@ -28,7 +28,7 @@ from ..._numerics import draws, linalg
 from .derivatives import for_each_particle
 from .exact_observations import has_exact_cell
 from .proposals.base import Noise
-from .score import Probe, with_either_derivative
+from .score import ScoreInput, with_either_derivative
 from .substeps import Substep
 
 Drawn: TypeAlias = tuple[
@@ -56,7 +56,7 @@ def by_density(
 def probed(
     propose: Callable[[Noise], Drawn],
     noise: Noise,
-    probe: Probe,
+    probe: ScoreInput,
     model: Model,
     x: Array,
     substep: Substep,

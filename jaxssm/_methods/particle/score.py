@@ -40,7 +40,7 @@ from .substeps import Substep
 Out = TypeVar("Out")
 
 
-class Probe(NamedTuple):
+class ScoreInput(NamedTuple):
     """The input of a run whose rule is "auto", or that of its pilot. Neither changes a value."""
 
     by_density: Float[Array, ""] | None = None  # 1 or 0
@@ -113,7 +113,7 @@ def prefers_density(derivatives: Float[Array, "N 2 k"]) -> Bool[Array, ""]:
     return ~incomplete & ~(worst(ratios) <= worst(1 / ratios))
 
 
-def by_the_better_rule(run: Callable[[Probe], Out], pilot: Pilot) -> Out:
+def by_the_better_rule(run: Callable[[ScoreInput], Out], pilot: Pilot) -> Out:
     """`run`, with the derivatives that the pilot chooses. The pilot runs only if a derivative is asked for."""
     call, consts, _ = closure_convert(pilot.total, pilot.shifts)
 
@@ -129,7 +129,7 @@ def by_the_better_rule(run: Callable[[Probe], Out], pilot: Pilot) -> Out:
         return by_density, jnp.zeros_like(by_density)
 
     choose.defjvp(piloted, symbolic_zeros=True)
-    return run(Probe(by_density=choose(pilot.shifts, *consts) * pilot.may_switch))
+    return run(ScoreInput(by_density=choose(pilot.shifts, *consts) * pilot.may_switch))
 
 
 def with_either_derivative(second: Array, fn: Callable[[], Out], same: Callable[[], Out]) -> Out:

@@ -42,7 +42,7 @@ from .proposals.bootstrap import Bootstrap
 from .randomness import Keys, noise_width, normals
 from .resampling import SCHEMES
 from .scan import checkpointed_scan, where_needed
-from .score import Probe
+from .score import ScoreInput
 from .state import RowStatistics, RowView, SMCSettings, SMCState, Swarm
 from .substeps import Substep, make_substeps, reset_accumulators, take
 from .weights import WeightedParticles
@@ -65,7 +65,7 @@ class _SMCInput(NamedTuple):
     substep: Substep
     after_observation: Bool[Array, ""]  # the substep leaves a row that has an observed cell
     after_known_state: Bool[Array, ""] | None  # it leaves a row that observes the whole state exactly
-    probe: Probe | None
+    probe: ScoreInput | None
 
 
 _Output: TypeAlias = tuple[RowStatistics, PyTree[Array]]
@@ -109,7 +109,7 @@ class SMC:
         keep: Keep | None,
         predictive: bool,
         genealogy: bool,
-        probe: Probe | None,
+        probe: ScoreInput | None,
     ) -> _Run:
         grid, fresh = self.data.grid, state is None
         state = self._initial_state() if state is None else state
@@ -183,18 +183,18 @@ class SMC:
                 start = state._replace(
                     particles=WeightedParticles.of(state.particles.x[kept], dtype), lineages=None
                 )
-            return small._run(start, None, False, False, Probe(shifts=shifts))[1].term.sum()
+            return small._run(start, None, False, False, ScoreInput(shifts=shifts))[1].term.sum()
 
         shifts = jnp.zeros((len(self.substeps.t), 2, width), dtype)
         return score.Pilot(
             total, shifts, known is None or ~(known | jnp.isnan(self.data.y).all(1))[:-1].all()
         )
 
-    def _inputs(self, probe: Probe | None) -> _SMCInput:
+    def _inputs(self, probe: ScoreInput | None) -> _SMCInput:
         substeps, known, observed = self.substeps, self._known_rows(), ~jnp.isnan(self.data.y).all(1)
         after = lambda rows: substeps.first & (substeps.step > 0) & rows[substeps.step - 1]
         if probe is not None and probe.by_density is not None:
-            probe = Probe(jnp.broadcast_to(probe.by_density, substeps.t.shape))
+            probe = ScoreInput(jnp.broadcast_to(probe.by_density, substeps.t.shape))
         return _SMCInput(substeps, after(observed), None if known is None else after(known), probe)
 
     def _step(self, carry: _SMCCarry, given: _SMCInput, keep: Keep, fresh: bool) -> tuple[_SMCCarry, _Output]:
@@ -338,7 +338,7 @@ class SMC:
         particles: WeightedParticles,
         memory: PyTree[Array],
         substep: Substep,
-        probe: Probe | None,
+        probe: ScoreInput | None,
     ) -> tuple[WeightedParticles, PyTree[Array]]:
         def one(x: Array, params: PyTree[Array], memory: PyTree[Array], noise: Noise) -> Drawn:
             model, own = self._model_of(params), substep._replace(memory=memory)
