@@ -22,6 +22,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._numerics import exponential, linalg
+from .._objects.unpickling import State, converts
 from . import linear_noise, solvers
 from .base import AbstractDynamics, AbstractSteppedDynamics
 from .boundary import with_truncated_roots
@@ -67,7 +68,8 @@ class SDE(AbstractSteppedDynamics):
         solver: how every method integrates the drift, and carries the noise along with it: "rk4" (the default),
             "tsit5" (fifth order), "euler", "exponential" (exact for linear drift, and stable when it is stiff), or
             a diffrax solver.
-        controller: a diffrax step-size controller. By default adaptive solvers get a relative tolerance of 1e-8.
+        controller: a diffrax step-size controller, whose times and lengths are in the units of the times. By default
+            adaptive solvers get a relative tolerance of 1e-8.
         scheme: "euler" (Euler-Maruyama) or "milstein", to draw noisy paths in that way and not by the solver.
             It concerns `simulate` and `Particle`.
         accumulators: the indices of states that restart from zero after every row of the data, missing or not.
@@ -84,7 +86,7 @@ class SDE(AbstractSteppedDynamics):
     diffusion: StoredCoefficient | None
     dt: float = eqx.field(static=True)
     solver: "str | AbstractSolver" = eqx.field(static=True)
-    controller: "AbstractStepSizeController | None" = eqx.field(static=True)
+    controller: Function | None  # see `solvers.hold_controller`
     scheme: str | None = eqx.field(static=True)
     _noiseless: bool = eqx.field(static=True)
 
@@ -107,8 +109,9 @@ class SDE(AbstractSteppedDynamics):
         self.drift, self.cov = read_function(drift, "SDE's drift"), read_cov(cov, "SDE's cov")
         self.diffusion = None if diffusion is None else read_coefficient(diffusion, "SDE's diffusion", 2)
         self._noiseless = diffusion is None and _is_zero(cov)
-        self.solver, self.controller = "rk4" if solver is None else solver, controller
+        self.solver = "rk4" if solver is None else solver
         solvers.check_solver(self.solver, controller)
+        self.controller = solvers.hold_controller(controller)
         self.dt, self.max_steps = read_step(dt), read_max_steps(max_steps)
         self.accumulators = read_accumulators(accumulators)
 
@@ -163,6 +166,11 @@ class SDE(AbstractSteppedDynamics):
             return linalg.matvec(jax.jvp(factor_at, (x,), (column,))[1], weights)
 
         return 0.5 * jax.vmap(along)(factor_at(x).T, products).sum(0)
+
+
+@converts(SDE)
+def _with_a_held_controller(state: State) -> State:
+    return state | {"controller": solvers.hold_controller(state["controller"])}
 
 
 def is_ode(sde: SDE) -> bool:

@@ -9,7 +9,7 @@ Computers & Mathematics with Applications 62, 770-775. doi:10.1016/j.camwa.2011.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, get_origin
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._extras import require
+from .coefficients import Function
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver, AbstractStepSizeController
@@ -68,6 +69,7 @@ def tsit5(field: Field, t: Array, dt: Array, state: PyTree, compact: bool) -> Py
 
 
 def check_solver(solver: object, controller: object) -> None:
+    """Refuse a solver, or a pair of solver and controller, that cannot integrate an ODE."""
     if isinstance(solver, str):
         if solver not in FIXED_STEP:
             raise ValueError(f"solver must be one of {FIXED_STEP} or a diffrax solver, but got {solver!r}.")
@@ -79,11 +81,62 @@ def check_solver(solver: object, controller: object) -> None:
         raise TypeError(f"solver must be one of {FIXED_STEP} or such as diffrax.Tsit5(), but got {solver!r}.")
     if controller is not None and not isinstance(controller, diffrax.AbstractStepSizeController):
         raise TypeError(f"controller must be such as diffrax.PIDController(...), but got {controller!r}.")
+    if (obstacle := _obstacle(solver, controller)) is not None:
+        raise ValueError(f"solver={type(solver).__name__}(...) cannot be used: {obstacle}.")
+
+
+def _obstacle(solver: "AbstractSolver", controller: "AbstractStepSizeController | None") -> str | None:
+    diffrax = require("diffrax", "ode")
+    terms = get_origin(solver.term_structure) or solver.term_structure
+    if not (isinstance(terms, type) and issubclass(diffrax.ODETerm, terms)):
+        return (
+            "it needs an equation in several terms, and SDE integrates one ODE, for the path or its moments. "
+            "Use such as diffrax.Tsit5(), or diffrax.Kvaerno5() if the equation is stiff"
+        )
+    adapts = isinstance(solver, diffrax.AbstractAdaptiveSolver)
+    if controller is not None:
+        adapts = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
+    inner = solver
+    while isinstance(inner, diffrax.AbstractWrappedSolver):
+        inner = inner.solver
+    # diffrax hands an adaptive controller's tolerances to an implicit solver, but not through a wrapper.
+    if isinstance(inner, diffrax.AbstractImplicitSolver) and not (adapts and inner is solver):
+        unset = diffrax.with_stepsize_controller_tols(diffrax.VeryChord)().rtol
+        if any(getattr(inner.root_finder, name, None) is unset for name in ("rtol", "atol", "norm")):
+            return (
+                "its implicit steps have no tolerances. Use it unwrapped with an adaptive controller, which is "
+                "the default, or give it such as root_finder=diffrax.VeryChord(rtol=1e-8, atol=1e-8)"
+            )
+    if adapts and not isinstance(solver, diffrax.AbstractAdaptiveSolver) and not _estimates_error(solver):
+        return (
+            f"it gives no error estimate, which the controller {type(controller).__name__} needs. Leave "
+            "`controller` out, or use such as diffrax.Tsit5()"
+        )
+    return None
+
+
+def _estimates_error(solver: "AbstractSolver") -> bool:
+    """Whether a step returns an error estimate. A user's solver may, without saying so by its class."""
+    term = require("diffrax", "ode").ODETerm(lambda t, y, _: y)
+
+    def error(t: Array) -> Array | None:
+        return solver.step(term, t, t, t, None, solver.init(term, t, t, t, None), False)[1]
+
+    return jax.eval_shape(error, 0.0) is not None
+
+
+def _itself(controller: "AbstractStepSizeController") -> "AbstractStepSizeController":
+    return controller
+
+
+def hold_controller(controller: "AbstractStepSizeController | None") -> Function | None:
+    """The controller as a pytree of its arrays alone. Its `jump_ts` may be traced, and so cannot be static."""
+    return None if controller is None else Function(jax.tree_util.Partial(_itself, controller))
 
 
 def with_diffrax(
     solver: "AbstractSolver",
-    controller: "AbstractStepSizeController | None",
+    controller: "AbstractStepSizeController | Function | None",
     field: Field,
     t: Array,
     dt: Array,
@@ -91,25 +144,30 @@ def with_diffrax(
 ) -> PyTree:
     """Cross `dt` with a diffrax solver, adaptively if it can adapt. A failure gives NaN."""
     diffrax = require("diffrax", "ode")
+    from . import controllers
+
     if controller is None and isinstance(solver, diffrax.AbstractAdaptiveSolver):
         tolerance = float(jnp.finfo(dt.dtype).eps) ** 0.5
         controller = diffrax.PIDController(rtol=tolerance, atol=tolerance / 100)
-    adaptive = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
-    # Solving over [0, 1] keeps the precision of short steps at late times, and makes dt = 0 harmless.
-    term = diffrax.ODETerm(lambda s, y, _: jax.tree.map(lambda k: dt * k, field(t + s * dt, y)))
-    zero, one = jnp.zeros_like(dt), jnp.ones_like(dt)
+    given = controller() if isinstance(controller, Function) else controller or diffrax.ConstantStepSize()
+    if isinstance(given, diffrax.StepTo):
+        most_steps = len(given.ts) + 1
+    else:
+        most_steps = 1 if isinstance(given, diffrax.ConstantStepSize) else _MOST_ADAPTIVE_STEPS
+    time_at, zero, one = controllers.clock(given, t, dt), jnp.zeros_like(dt), jnp.ones_like(dt)
     solution = diffrax.diffeqsolve(
-        term,
+        diffrax.ODETerm(lambda s, y, _: jax.tree.map(lambda k: dt * k, field(time_at(s), y))),
         solver,
         zero,
         one,
         one,
         state,
-        stepsize_controller=controller or diffrax.ConstantStepSize(),
+        stepsize_controller=controllers.for_substep(given, t, dt),
         adjoint=diffrax.DirectAdjoint(),  # the only one that allows both modes, and so Hessians
-        max_steps=_MOST_ADAPTIVE_STEPS if adaptive else 1,
+        max_steps=most_steps,
         throw=False,
     )
-    return jax.tree.map(
-        lambda y: jnp.where(diffrax.is_successful(solution.result), y[0], jnp.nan), solution.ys
-    )
+    # The last step is cut short to end the substep, and that may take it below `dtmin`.
+    cut_short = (solution.result == diffrax.RESULTS.dt_min_reached) & (solution.ts[0] == 1)
+    solved = diffrax.is_successful(solution.result) | cut_short
+    return jax.tree.map(lambda y: jnp.where(solved, y[0], jnp.nan), solution.ys)
