@@ -5,9 +5,14 @@ from typing import Protocol
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from .._jax.switches import depends_on
 from .._numerics import exponential, linalg, normal
+from .._numerics.status import Status, first_trouble, report
+from .._numerics.steps import Steps
+from . import varying
 from .base import AbstractDynamics, AbstractObservation, Affine
 from .coefficients import (
     Coefficient,
@@ -24,6 +29,7 @@ from .coefficients import (
     shape_of,
     value_of,
 )
+from .mesh import Gap
 
 
 class GaussianObservation(Protocol):
@@ -120,8 +126,8 @@ class LinearDynamics(AbstractLinearDynamics):
 class LinearSDE(AbstractLinearDynamics):
     """dx = (matrix x + offset) dt + dW, where `cov` is the covariance of dW per unit of time.
 
-    Shapes are those of `LinearDynamics`. Gaps of any length are crossed exactly. A coefficient that is a
-    function is held over each gap at its value at the midpoint, so use `SDE` for one that varies quickly in t.
+    Shapes are those of `LinearDynamics`. Gaps of any length are crossed exactly. Coefficients that vary with t,
+    smoothly or by jumps, are integrated adaptively; where that fails the status is `unresolved_coefficient`.
 
     >>> ornstein_uhlenbeck = ssm.LinearSDE(-0.5, cov=0.2, offset=0.5 * 10.0)
     """
@@ -134,7 +140,51 @@ class LinearSDE(AbstractLinearDynamics):
         return True
 
     def _transition(self, t: Array, dt: Array, u: PyTree, m: int) -> Affine:
-        return Affine(*exponential.discretise_one(*self.coefficients(t + dt / 2, u, m), dt))
+        if _uses_time(self, t, u, m):
+            return Affine(*varying.transition(_gap(self, t, dt, u, m))[0])
+        return Affine(*exponential.discretise_one(*self.coefficients(t, u, m), dt))
+
+
+def _uses_time(dynamics: AbstractDynamics, t: Array, u: PyTree, m: int) -> bool:
+    if not isinstance(dynamics, LinearSDE):
+        return False
+    has_function = any(isinstance(c, Function) for c in (dynamics.matrix, dynamics.offset, dynamics.cov))
+    return has_function and depends_on(lambda t: dynamics.coefficients(t, u, m), t)
+
+
+def _gap(dynamics: AbstractLinearDynamics, t: Array, dt: Array, u: PyTree, m: int) -> Gap:
+    def coefficients(t: Array) -> exponential.Triple:
+        matrix, offset, cov = dynamics.coefficients(t, u, m)
+        return matrix, offset, linalg.as_matrix(cov)
+
+    return Gap(jax.jit(coefficients), jnp.asarray(t), jnp.asarray(dt))  # jitted so that it is traced once
+
+
+def varies_within_gaps(dynamics: AbstractDynamics, steps: Steps, m: int) -> bool:
+    """Whether this is a LinearSDE with a coefficient that depends on t."""
+    if not isinstance(dynamics, LinearSDE):
+        return False
+    return _uses_time(dynamics, *jax.tree.map(lambda column: column[0], (steps.times, steps.inputs)), m)
+
+
+def varying_transitions(dynamics: AbstractLinearDynamics, steps: Steps, m: int) -> tuple[Affine, Array]:
+    """The move into each step and its status code, for dynamics that vary within gaps."""
+    # A step that does not move takes an empty step where the coefficients are sure to be defined: inside a gap.
+    moves, middles = steps.gaps > 0, steps.times - steps.gaps / 2
+    row = jnp.where(moves, jnp.arange(len(moves)), jnp.argmax(moves))
+    starts = jnp.where(moves, steps.times - steps.gaps, jnp.asarray(middles)[row])
+    inputs = jax.tree.map(lambda column: jnp.asarray(column)[row], steps.inputs)
+    move = lambda when: varying.transition(_gap(dynamics, *when, m))
+    found, codes = lax.map(jax.checkpoint(move, prevent_cse=False), (starts, steps.gaps, inputs))
+    return Affine(*found), jnp.where(moves, codes, 0)
+
+
+def coefficient_status(dynamics: AbstractDynamics, steps: Steps, m: int) -> Status:
+    """Whether `draw` and `affine_transition` can cross every gap accurately. It is free for other dynamics."""
+    if not varies_within_gaps(dynamics, steps, m):
+        return report()
+    assert isinstance(dynamics, LinearSDE)
+    return first_trouble(varying_transitions(dynamics, steps, m)[1])
 
 
 class LinearObservation(AbstractObservation):

@@ -12,6 +12,7 @@ from .base import accumulator_indices
 from .feedback import FeedbackDynamics, draw_from_start
 from .grid import Grid, accumulator_mask
 from .initial import AbstractGaussianInitial
+from .linear import coefficient_status
 from .model import Model, first_step, state_size
 
 
@@ -49,7 +50,7 @@ def draw_series(
         keys = jax.random.split(observation_key, len(states))
         observations = jax.vmap(model.observation.draw)(keys, states, steps.times, steps.inputs)
 
-    status = report() if grid is None else grid.status()
+    status = coefficient_status(model.dynamics, steps, len(x)) if grid is None else grid.status()
     if isinstance(model.initial, AbstractGaussianInitial):
         status = merge(status, report(model.initial.law(*start).code, 0))
     finite = jnp.isfinite(states).all(1) & jnp.isfinite(observations).all(1)

@@ -11,9 +11,13 @@ from jaxtyping import Array, Float, PyTree
 
 from ..._model.base import Affine
 from ..._model.coefficients import Function, Patterned
-from ..._model.linear import AbstractLinearDynamics, LinearObservation
+from ..._model.linear import (
+    AbstractLinearDynamics,
+    LinearObservation,
+    varies_within_gaps,
+    varying_transitions,
+)
 from ..._numerics import exponential, linalg, sparse
-from ..._numerics.padded import last_if_idle
 from ..._numerics.status import Code, code_if
 from ..._numerics.steps import Steps
 from .state import GaussianState, Transition
@@ -89,8 +93,11 @@ def _tabulate(
 
 
 def dynamics_table(dynamics: AbstractLinearDynamics, steps: Steps, m: int) -> CoefficientTable:
-    """T, c and Q for each step. Continuous dynamics are discretised exactly, at the coefficients of mid-gap."""
-    times = last_if_idle(steps, steps.times - steps.gaps / 2) if dynamics.continuous else steps.times
+    """T, c and Q for each step. Continuous dynamics are discretised."""
+    if varies_within_gaps(dynamics, steps, m):
+        moves, codes = varying_transitions(dynamics, steps, m)
+        return CoefficientTable(Entries(None, None, None, None), Entries(*moves, codes))
+    times = steps.times
     # A first step that does not move borrows the second's coefficients, since its own need not be defined.
     borrow = lambda a: jnp.concatenate([jnp.where(steps.gaps[0] > 0, a[:1], a[:2][-1:]), a[1:]])
     table = _tabulate(dynamics, borrow(times), jax.tree.map(borrow, steps.inputs), m)
