@@ -1,10 +1,10 @@
-"""Adding unobserved steps to a continuous-time series, so that states can be smoothed there."""
+"""Placing the times `at` in a continuous-time series, and adding them to it as unobserved steps."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,41 +19,70 @@ from jaxssm._data.tables import is_traced, show
 from jaxssm._numerics.steps import Steps
 from jaxssm._types import AnyArray, TimesLike
 
-if TYPE_CHECKING:
-    pass
+
+class ExtraTimes(NamedTuple):
+    """Where each of the times `at` lies in a series of T rows."""
+
+    times: AnyArray
+    row: AnyArray  # the first that is not earlier, or T
+    elapsed: AnyArray  # since the row before that, or since the initial law held
+    on_row: AnyArray  # whether it is the time of `row`
 
 
-def read_extra_times(
-    y: AnyArray, steps: Steps, labels: Labels, at: TimesLike
-) -> tuple[AnyArray, Steps, Labels, AnyArray]:
-    """Merge the times `at` into a series as missing rows.
-
-    Returns the longer `y` and steps, the labels of the added rows alone, and where those rows are, both in
-    the order of `at`. A row added at the time of an observation comes after it.
-    """
+def locate_extra_times(steps: Steps, labels: Labels, at: TimesLike) -> tuple[ExtraTimes, Labels]:
+    """The places of the times `at`, and their labels."""
     if not labels.continuous:
         raise ValueError(
             "`at` needs continuous-time dynamics (`LinearSDE`, `SDE`). In discrete time, give `y` a row of "
             "NaN for each step without an observation."
         )
     extra, names = _read_at(at, labels)
-    traced = any(map(is_traced, (extra, steps.times, steps.gaps)))
-    xp: ModuleType = jnp if traced else np
-    times, gaps = (xp.asarray(a) if traced else np.asarray(a, np.float64) for a in (steps.times, steps.gaps))
-    n, initial = len(times), times[0] - gaps[0]
-    if not traced:
-        _check_span(extra, names, times, initial, has_inputs=steps.inputs is not None)
-    merged = xp.concatenate([times, extra])
-    order = xp.argsort(merged, stable=True)
-    merged = merged[order]
-    merged_gaps = xp.diff(merged, prepend=merged[:1])
-    first_gap = xp.maximum(gaps[0] - (times[0] - merged[0]), 0)
-    merged_gaps = xp.concatenate([first_gap[None], merged_gaps[1:]])
-    input_rows = xp.concatenate([xp.arange(n), xp.minimum(xp.searchsorted(times, extra), n - 1)])[order]
-    inputs = jax.tree.map(lambda leaf: (jnp.asarray(leaf) if traced else leaf)[input_rows], steps.inputs)
+    xp, times, gaps = _time_axis(steps, extra)
+    rounded = extra.astype(steps.times.dtype)  # as the rows' times were, so that equal times stay equal
+    if xp is np:
+        _check_span(rounded, names, steps)
+    row = xp.searchsorted(times, rounded)
+    near = xp.minimum(row, len(times) - 1)
+    on_row = rounded == times[near]
+    before = xp.where(on_row, 0, times[near] - extra)
+    elapsed = xp.where(row > near, -before, xp.where(before < gaps[near], gaps[near] - before, 0))
     added = replace(labels, rows=names, clock=Clock(len(names), None, None))
-    rows = xp.argsort(order)[n:]
-    return take_rows(y, xp.where(order < n, order, -1)), Steps(merged, merged_gaps, inputs), added, rows
+    return ExtraTimes(extra, row, elapsed, on_row), added
+
+
+def merge_extra_times(y: AnyArray, steps: Steps, extra: ExtraTimes) -> tuple[AnyArray, Steps, AnyArray]:
+    """The series with a missing row at each extra time, and where those rows are.
+
+    A row added at the time of an observation comes after it. The series' own gaps are divided, and not taken
+    again from its times, which may have been rounded.
+    """
+    (xp, times, gaps), n = _time_axis(steps, extra), len(y)
+    tied = xp.searchsorted(times, times[xp.minimum(extra.row, n - 1)], side="right") - 1
+    gap_of = xp.concatenate([xp.arange(n), xp.where(extra.on_row, tied, extra.row)])
+    elapsed = xp.concatenate([gaps, xp.where(extra.on_row, gaps[tied], extra.elapsed)])
+    order = xp.lexsort((elapsed, gap_of))
+    gap_of, elapsed = gap_of[order], elapsed[order]
+    merged_gaps = xp.where(xp.diff(gap_of, prepend=-1) == 0, xp.diff(elapsed, prepend=0), elapsed)
+    input_rows = xp.concatenate([xp.arange(n), xp.minimum(extra.row, n - 1)])[order]
+    inputs = jax.tree.map(lambda leaf: (leaf if xp is np else jnp.asarray(leaf))[input_rows], steps.inputs)
+    merged = Steps(xp.concatenate([times, extra.times])[order], merged_gaps, inputs)
+    return take_rows(y, xp.where(order < n, order, -1)), merged, xp.argsort(order)[n:]
+
+
+def read_extra_times(
+    y: AnyArray, steps: Steps, labels: Labels, at: TimesLike
+) -> tuple[AnyArray, Steps, Labels, AnyArray]:
+    """`merge_extra_times` for the times `at`, with the labels of the added rows."""
+    extra, added = locate_extra_times(steps, labels, at)
+    y, steps, rows = merge_extra_times(y, steps, extra)
+    return y, steps, added, rows
+
+
+def _time_axis(steps: Steps, extra: AnyArray | ExtraTimes) -> tuple[ModuleType, AnyArray, AnyArray]:
+    """NumPy with the times and gaps in float64, or JAX if anything is traced."""
+    if any(map(is_traced, jax.tree.leaves((extra, steps.times, steps.gaps)))):
+        return jnp, jnp.asarray(steps.times), jnp.asarray(steps.gaps)
+    return np, np.asarray(steps.times, np.float64), np.asarray(steps.gaps, np.float64)
 
 
 def _read_at(at: TimesLike, labels: Labels) -> tuple[AnyArray, Rows]:
@@ -72,14 +101,16 @@ def _read_at(at: TimesLike, labels: Labels) -> tuple[AnyArray, Rows]:
     return times, given.copy() if is_dated(given) or origin is None else dates_at(origin, times)
 
 
-def _check_span(extra: AnyArray, names: Rows, times: np.ndarray, initial: float, *, has_inputs: bool) -> None:
-    rounding = 4 * np.finfo(float).eps * max(abs(times[0]), abs(initial))
+def _check_span(extra: AnyArray, names: Rows, steps: Steps) -> None:
+    times = np.asarray(steps.times)
+    initial = times[0] - np.asarray(steps.gaps)[0]
+    rounding = 4 * np.finfo(times.dtype).eps * max(abs(times[0]), abs(initial))
     if extra.min() < initial - rounding:
         raise ValueError(
             f"`at` holds {show(names[int(extra.argmin())])}, which is before the initial law holds. Move the "
             "start back with `t0=`."
         )
-    if has_inputs and extra.max() > times[-1]:
+    if steps.inputs is not None and extra.max() > times[-1]:
         raise ValueError(
             f"`at` holds {show(names[int(extra.argmax())])}, which is past the last row, where the inputs "
             "are unknown. Use `forecast` with `future_times` and `future_inputs`."

@@ -21,6 +21,7 @@ from .coefficients import is_traced
 
 MAX_SUBSTEPS = 2**31 - 2  # they are numbered in int32
 _SUBSTEPS_PER_TRACED_STEP, _FEWEST_TRACED_SUBSTEPS = 32, 4096
+_ROUNDING = 1e-6
 
 
 class Grid(NamedTuple):
@@ -55,19 +56,22 @@ class Grid(NamedTuple):
 
 
 def make_grid(
-    dynamics: AbstractDynamics, steps: Steps, *, continued: bool = False, added: np.ndarray | None = None
+    dynamics: AbstractDynamics, steps: Steps, *, continued: bool = False, added: AnyArray | None = None
 ) -> Grid | None:
     """The grid for these dynamics, or None if they need none. Called on the host, before compilation.
 
-    Accumulators restart on leaving a row, unless its index is in `added` (rows that the library inserted). If
-    the series is `continued` from an earlier one, they also restart before the first move.
+    `added` indexes rows that the library inserted. Each cuts the substep that holds it, and moves no other.
+    Accumulators restart on leaving any other row, and before the first move of a series that is `continued`.
     """
     if not isinstance(dynamics, AbstractSteppedDynamics) or (dt := dynamics.dt) is None:
         return None
-    xp: ModuleType = jnp if is_traced(steps.gaps) else np
+    xp: ModuleType = jnp if is_traced((steps.gaps, added)) else np
     gaps = xp.asarray(steps.gaps)
-    # A gap that is a whole number of steps up to rounding gets no extra substep.
-    counts = xp.maximum(xp.ceil(gaps / dt * (1 - 1e-6)), 1)
+    real = np.ones(len(gaps), bool) if added is None else ~xp.isin(xp.arange(len(gaps)), added)
+    if added is None:
+        counts = _counts(xp, gaps, dt)
+    else:
+        counts, spacing, behind = _among_added_rows(xp, gaps, real, dt)
     if xp is np:
         length = _length(counts, dt, float(gaps.sum()))
     else:
@@ -77,18 +81,48 @@ def make_grid(
     substep = xp.arange(length, dtype=np.int32)
     step = xp.minimum(xp.searchsorted(last, substep), len(gaps) - 1).astype(np.int32)
     left = last[step] - substep + 1
-    size = xp.where(left > 0, (gaps / counts)[step], 0)
-    real = np.ones(len(gaps), bool)
-    real[[] if added is None else added] = False
+    if added is None:
+        size = xp.where(left > 0, (gaps / counts)[step], 0)
+        remaining = size * left
+    else:
+        inner = lambda left: gaps[step] + behind[step] - (counts[step] - left) * spacing[step]
+        to_go = lambda left: xp.where(left > 0, xp.where(left < counts[step], inner(left), gaps[step]), 0)
+        remaining, size = to_go(left), to_go(left) - to_go(left - 1)
     restarts = _restarts(xp, gaps > 0, real, continued)
-    return Grid(step, size, size * left, restarts[step] & (left == counts[step]), left == 1, last)
+    return Grid(step, size, remaining, restarts[step] & (left == counts[step]), left == 1, last)
 
 
-def _restarts(xp: ModuleType, moves: AnyArray, real: np.ndarray, continued: bool) -> AnyArray:
+def _counts(xp: ModuleType, gaps: AnyArray, dt: float) -> AnyArray:
+    # A gap that is a whole number of steps up to rounding gets no extra substep.
+    return xp.maximum(xp.ceil(gaps / dt * (1 - _ROUNDING)), 1)
+
+
+def _running_max(xp: ModuleType, values: AnyArray) -> AnyArray:
+    return np.maximum.accumulate(values) if xp is np else jax.lax.cummax(values)
+
+
+def _among_added_rows(
+    xp: ModuleType, gaps: AnyArray, real: AnyArray, dt: float
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """For each gap: its substeps, the spacing of the real rows' own grid, and how far past a point of it it starts.
+
+    After the last real row that spacing is `dt`.
+    """
+    ends = xp.cumsum(gaps)
+    opened = _running_max(xp, xp.concatenate([xp.zeros(1, ends.dtype), xp.where(real, ends, 0)[:-1]]))
+    closed = -_running_max(xp, xp.where(real, -ends, -np.inf)[::-1])[::-1]
+    whole = xp.where(xp.isfinite(closed) & (closed > opened), closed - opened, dt)
+    spacing, end = whole / _counts(xp, whole, dt), ends - opened
+    passed = xp.floor((end - gaps) / spacing + _ROUNDING)
+    counts = xp.maximum(xp.ceil(end / spacing - _ROUNDING) - passed, 1)
+    return counts, spacing, end - gaps - passed * spacing
+
+
+def _restarts(xp: ModuleType, moves: AnyArray, real: AnyArray, continued: bool) -> AnyArray:
     """Whether each step's move is the first since a row that was not added."""
-    real_before = xp.asarray(np.cumsum(np.concatenate([[continued], real[:-1]])))
+    real_before = xp.cumsum(xp.concatenate([xp.asarray([continued]), real[:-1]]))
     at_moves = xp.where(moves, real_before, 0)
-    at_last_move = np.maximum.accumulate(at_moves) if xp is np else jax.lax.cummax(at_moves)
+    at_last_move = _running_max(xp, at_moves)
     return moves & (real_before > xp.concatenate([xp.zeros(1, at_moves.dtype), at_last_move[:-1]]))
 
 

@@ -16,19 +16,19 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._data import read_extra_times, read_steps
+from .._data import read_steps
 from .._methods.base import AbstractMethod
 from .._model.coefficients import check_count, is_traced
 from .._model.model import Model
 from .._numerics.status import Status
 from .._results import Disturbances, Filtered, Forecast, Simulation, Smoothed, with_labels
-from .._types import AnyArray, InputsLike, TableLike, TimeLike, TimesLike
-from . import compiled, sizes
+from .._types import InputsLike, TableLike, TimeLike, TimesLike
+from . import any_times, compiled, sizes
 from .choice import require_gaussian
 from .onward import Ending, run_filter
 from .padding import padded, padded_future
 from .problem import Problem, check_model, make_data, precision_of, prepare, read_key
-from .rows import take_rows, without_idle_rows
+from .rows import without_idle_rows
 
 
 def log_likelihood(
@@ -104,8 +104,7 @@ def smooth(
         raise ValueError("Give at most one of at, lag and point.")
     problem = prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key)
     if at is not None:
-        problem, rows = _with_extra_times(model, problem, at)
-        return compiled.labelled(take_rows(_call(model, problem, "smooth"), rows), model, problem)
+        return any_times.smooth(model, problem, at)
     if lag is not None:
         gaussian = _on_gaussian_filter(model, problem, "Smoothing with a lag")
         lag, grid = check_count(lag, "lag", 0), problem.data.grid
@@ -172,12 +171,13 @@ def sample_states(
     """
     key = read_key(key, "sample_states")
     problem = prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key)
-    problem, rows = (problem, None) if at is None else _with_extra_times(model, problem, at)
-    paths, status = compiled.run(
-        compiled.sample_states, problem.method, model, problem.data, check_count(n, "n", 1)
-    )
+    n = check_count(n, "n", 1)
+    if at is None:
+        paths, status = compiled.run(compiled.sample_states, problem.method, model, problem.data, n)
+    else:
+        paths, status = any_times.sample_states(model, problem, at, n)
     _warn_of(status)
-    return paths if rows is None else paths[:, rows]
+    return paths
 
 
 def forecast(
@@ -253,11 +253,3 @@ def _warn_of(status: Status) -> None:
 
 def _on_gaussian_filter(model: Model, problem: Problem, what: str) -> Problem:
     return problem._replace(method=require_gaussian(model, problem.method, what))
-
-
-def _with_extra_times(model: Model, problem: Problem, at: TimesLike) -> tuple[Problem, AnyArray]:
-    data = problem.data
-    y, steps, labels, rows = read_extra_times(data.y, data.steps, problem.labels, at)
-    return Problem(
-        problem.method, make_data(model, y, steps, data.key, data.y.dtype, added=rows), labels
-    ), rows

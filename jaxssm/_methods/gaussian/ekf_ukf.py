@@ -17,7 +17,9 @@ import functools
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
+from ..._data.extra_times import ExtraTimes
 from ..._model.coefficients import check_count
 from ..._model.initial import AbstractGaussianInitial
 from ..._model.linear import AbstractLinearDynamics, LinearObservation
@@ -25,9 +27,11 @@ from ..._model.model import Model, first_step, state_size
 from ..._model.nonlinear import NonlinearDynamics, NonlinearObservation
 from ..._model.sde import SDE
 from ..._numerics.padded import real_rows
-from ..._numerics.status import merge, report
+from ..._numerics.status import Status, merge, report
+from ..._numerics.steps import Steps
+from ..._results import Smoothed
 from ..base import Data
-from . import iterated_smoother, linear, nonlinear
+from . import dense_output, iterated_smoother, linear, nonlinear
 from .linearise import Linearise, taylor, unscented
 from .method import AbstractGaussianMethod
 from .nonlinear import Reference
@@ -72,6 +76,28 @@ class AbstractLinearisingMethod(AbstractGaussianMethod):
         return iterated_smoother.relinearised(
             system, functools.partial(self._system, model, data), self.passes
         )
+
+    def _dense_run(self, model: Model, data: Data, future: Data | None) -> dense_output.GridRun:
+        assert isinstance(model.dynamics, SDE)
+        later = None if future is None else self._filtering_system(model, future)
+        return dense_output.run(
+            model.dynamics, self._linearise, self._smoothing_system(model, data), data, later
+        )
+
+    def _smooth_at(self, model: Model, data: Data, future: Data | None, extra: ExtraTimes) -> Smoothed:
+        """`smooth` at any times, on the grid of the data. `future` reaches those after the last row."""
+        y = jnp.full((len(extra.row), data.y.shape[1]), jnp.nan, data.y.dtype)
+        inputs = jax.tree.map(lambda x: x[jnp.minimum(extra.row, len(x) - 1)], data.steps.inputs)
+        alone = Data(y, Steps(extra.times, jnp.zeros_like(extra.times), inputs))
+        return dense_output.smooth(
+            self._dense_run(model, data, future), extra, self._filtering_system(model, alone)
+        )
+
+    def _sample_at(
+        self, model: Model, data: Data, future: Data | None, extra: ExtraTimes, n: int
+    ) -> tuple[Array, Status]:
+        assert data.key is not None
+        return dense_output.sample(self._dense_run(model, data, future), extra, n, data.key)
 
     def _system(self, model: Model, data: Data, before: Reference, after: Reference) -> System:
         """`before` and `after` hold, for each row, where to linearise its transition and its observation."""

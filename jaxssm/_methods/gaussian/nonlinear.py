@@ -30,7 +30,7 @@ _TransitionRow = tuple[Array, Array, PyTree, Array | None, Reference]  # t, dt, 
 _Integrated = tuple[Array, Array, Array | None]  # a, Φ and Q; an ODE has no Q
 
 
-def _around(own: StateMoments, reference: Reference) -> StateMoments:
+def linearisation_point(own: StateMoments, reference: Reference) -> StateMoments:
     if reference is None:
         return own
     return jax.tree.map(lambda given, own: jnp.where(reference[0], given, own), reference[1], own)
@@ -45,9 +45,9 @@ def transitions(dynamics: NonlinearDynamics | SDE, linearise: Linearise) -> Tran
 
     def linearised_transition(state: GaussianState, row: _TransitionRow) -> Transition:
         t, dt, u, resets, reference = row
-        around = _around(state_moments(state), reference)
+        around = linearisation_point(state_moments(state), reference)
         if isinstance(dynamics, SDE):
-            step, code = _through_sde(dynamics, linearise, around, t, dt, u, resets)
+            step, code = through_sde(dynamics, linearise, around, t, dt, u, resets)
             away = state.mean - around.mean
         else:
             fn = NoisyMap(
@@ -70,7 +70,7 @@ def transitions(dynamics: NonlinearDynamics | SDE, linearise: Linearise) -> Tran
     return transition
 
 
-def _through_sde(
+def through_sde(
     sde: SDE, linearise: Linearise, start: StateMoments, t: Array, dt: Array, u: PyTree, resets: Array | None
 ) -> tuple[Linearised, Array]:
     """The affine transition over one solver step, and the status code of the diffusion covariance."""
@@ -130,7 +130,7 @@ def observations(observation: NonlinearObservation, linearise: Linearise, iterat
         around = state_moments(state)
         if iterations > 1:
             around, _ = lax.scan(improved, around, length=iterations - 1)
-        return about(_around(around, reference))
+        return about(linearisation_point(around, reference))
 
     return observe
 

@@ -31,8 +31,8 @@ _SampledRow = tuple[FilterStep, Array | None, Array | None, Array | None]
 
 def _simulate_errors(
     start: GaussianState, filter_steps: FilterStep, n: int, key: PRNGKeyArray
-) -> tuple[Array, Array]:
-    """Draws of u after each row (rows, m, n), and of the scaled innovations s / F (rows, p, n)."""
+) -> tuple[Array, tuple[Array, Array]]:
+    """Draws of u at the start (m, n), of u after each row (rows, m, n) and of s / F (rows, p, n)."""
     (length, p), m, dtype = filter_steps.innovations.innovation.shape, len(start.mean), start.mean.dtype
     start_key, state_key, observation_key = jax.random.split(key, 3)
     state_noise = jax.vmap(linalg.colour)(
@@ -56,22 +56,30 @@ def _simulate_errors(
         return u, (u, scaled)
 
     first = linalg.colour(start.cov, jax.random.normal(start_key, (m, n), dtype))
-    return lax.scan(through_row, first, (filter_steps, state_noise, observation_noise))[1]
+    return first, lax.scan(through_row, first, (filter_steps, state_noise, observation_noise))[1]
 
 
 def sample_paths(
     start: GaussianState, filter_steps: FilterStep, last: GaussianState, n: int, key: PRNGKeyArray
 ) -> Float[Array, "n rows m"]:
     """`n` paths, from the filter's steps and its states before the first row and after the last."""
+    return sample_from_start(start, filter_steps, last, n, key)[1].transpose(2, 0, 1)
+
+
+def sample_from_start(
+    start: GaussianState, filter_steps: FilterStep, last: GaussianState, n: int, key: PRNGKeyArray
+) -> tuple[Float[Array, "m n"], Float[Array, "rows m n"]]:
+    """The draws of `sample_paths`, and those of the state before the first row."""
     error_key, xi_key = jax.random.split(key)
     q, dtype = 0 if last.diffuse is None else len(last.diffuse.is_diffuse), last.mean.dtype
     cumulants, weights = smoother.at_end(last, jax.random.normal(xi_key, (q, n), dtype))
     rows: _SampledRow
     if filter_steps.rotation is None:
-        rows = (filter_steps, *_simulate_errors(start, filter_steps, n, error_key), None)
+        first, errors = _simulate_errors(start, filter_steps, n, error_key)
+        rows = (filter_steps, *errors, None)
     else:  # the square-root form has no u, and draws the part of ξ that each transition drops
         dropped = jax.random.normal(error_key, (len(filter_steps.moves), q, n), dtype)
-        rows = (filter_steps, None, None, dropped)
+        first, rows = jnp.zeros((), dtype), (filter_steps, None, None, dropped)
 
     def step(after: SmoothingCumulants, row: _SampledRow) -> tuple[SmoothingCumulants, Array]:
         filter_step, error, simulated, dropped = row
@@ -80,4 +88,5 @@ def sample_paths(
         before = smoother.before_transition(moved, filter_step, dropped)
         return before, filter_step.filtered.mean[:, None] + change
 
-    return lax.scan(step, cumulants, rows, reverse=True)[1].transpose(2, 0, 1)
+    cumulants, paths = lax.scan(step, cumulants, rows, reverse=True)
+    return start.mean[:, None] + first + smoother.corrections(start, cumulants), paths

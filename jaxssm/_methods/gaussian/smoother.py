@@ -122,24 +122,35 @@ def before_transition(
     )
 
 
-def corrections(state: GaussianState, cumulants: SmoothingCumulants) -> Float[Array, "m columns"]:
-    """P r + A ξ, which each column adds to the state's mean."""
-    moved = matmul(state.cov, cumulants.r)
+def corrections(
+    state: GaussianState, cumulants: SmoothingCumulants, cross: Array | None = None
+) -> Float[Array, "m columns"]:
+    """P r + A ξ, which each column adds to the state's mean. `cross` is as in `posterior`."""
+    moved = matmul(state.cov if cross is None else cross, cumulants.r)
     if state.diffuse is None or cumulants.xi is None:
         return moved
     return moved + matmul(state.diffuse.factor, cumulants.xi)
 
 
-def _moments(mean: Array, cov: Array, n: Array, columns: Array) -> tuple[Array, Array]:
-    cov = cov - linalg.symmetrise(matmul(matmul(cov, n), cov))
+def _moments(
+    mean: Array, cov: Array, n: Array, columns: Array, cross: Array | None = None
+) -> tuple[Array, Array]:
+    left, right = (cov, cov) if cross is None else (cross, cross.T)
+    cov = cov - linalg.symmetrise(matmul(matmul(left, n), right))
     if columns.shape[1] > 1:
         cov += matmul(columns[:, 1:], columns[:, 1:].T)
     return mean + columns[:, 0], cov
 
 
-def posterior(state: GaussianState, cumulants: SmoothingCumulants) -> StateMoments:
-    """The smoothed moments, from the filter's state and the cumulants at the same point."""
-    mean, cov = _moments(state.mean, state.cov, cumulants.n, corrections(state, cumulants))
+def posterior(
+    state: GaussianState, cumulants: SmoothingCumulants, cross: Array | None = None
+) -> StateMoments:
+    """The smoothed moments, from the filter's state and the cumulants at the same point.
+
+    The cumulants may be of a point that is later, but before the next update. `cross` is then the covariance of u
+    here with u there.
+    """
+    mean, cov = _moments(state.mean, state.cov, cumulants.n, corrections(state, cumulants, cross), cross)
     if state.diffuse is None or cumulants.diffuse_direction is None:
         return StateMoments(mean, cov, jnp.zeros_like(mean))
     return StateMoments(mean, cov, map_direction(state.diffuse.factor, cumulants.diffuse_direction))
