@@ -2,6 +2,7 @@
 
 A substep from t to t + dt is solved over s in [0, 1], which keeps the precision of short steps at late times and
 makes dt = 0 harmless. So a controller's lengths are divided by dt, and each of its times becomes (time - t) / dt.
+A controller of the user's own is left as it is, and solves in the user's times.
 This module needs diffrax, and is imported on first use.
 """
 
@@ -45,6 +46,13 @@ def _on_unit_interval(times: Array | None, t: Array, dt: Array) -> Array | None:
     if times is None:
         return None
     return jnp.where(dt > 0, jnp.clip((times.astype(dt.dtype) - t) / _length(dt), -1, 2), -1)
+
+
+def is_known(controller: Controller) -> bool:
+    """Whether `for_substep` knows all the times that the controller holds."""
+    if isinstance(controller, diffrax.ClipStepSizeController):
+        return is_known(controller.controller)
+    return type(controller) in (diffrax.ConstantStepSize, diffrax.StepTo, diffrax.PIDController)
 
 
 def for_substep(controller: Controller, t: Array, dt: Array) -> Controller:

@@ -160,7 +160,7 @@ def find_mesh(gap: Gap, sensitivity: Callable[[Array], Triple] | None) -> Mesh:
         if sensitivity is not None:
             # A term whose amplitude is now zero still has a gradient. It may be singular, so it gets few steps.
             at = lambda places: _flat(jax.vmap(sensitivity)(gap.t + places))
-            unseen = _quadrature_error(at(places), at(probes), size, zero) * tolerance**0.25
+            unseen = _quadrature_error(at(places), at(probes), size, zero)
             errors.append(jnp.where((size > dt / 32) & jnp.isfinite(unseen), unseen, 0))
         excess = jnp.nan_to_num(jnp.stack(errors).max() / tolerance, nan=jnp.inf)
         # Shorter steps cannot mend a NaN, which the filter reports, nor resolve less than the time's rounding.

@@ -86,7 +86,7 @@ class SDE(AbstractSteppedDynamics):
     diffusion: StoredCoefficient | None
     dt: float = eqx.field(static=True)
     solver: "str | AbstractSolver" = eqx.field(static=True)
-    controller: Function | None  # see `solvers.hold_controller`
+    _controller: Function | None  # see `solvers.hold_controller`
     scheme: str | None = eqx.field(static=True)
     _noiseless: bool = eqx.field(static=True)
 
@@ -111,9 +111,16 @@ class SDE(AbstractSteppedDynamics):
         self._noiseless = diffusion is None and _is_zero(cov)
         self.solver = "rk4" if solver is None else solver
         solvers.check_solver(self.solver, controller)
-        self.controller = solvers.hold_controller(controller)
+        self._controller = solvers.hold_controller(controller)
         self.dt, self.max_steps = read_step(dt), read_max_steps(max_steps)
         self.accumulators = read_accumulators(accumulators)
+
+    @property
+    def controller(self) -> "AbstractStepSizeController | None":
+        return None if self._controller is None else self._controller()
+
+    def _arguments(self) -> dict[str, object]:
+        return super()._arguments() | ({} if self._controller is None else {"controller": self.controller})
 
     def _state_sizes(self, t: Array, u: PyTree) -> dict[str, int]:
         if self.diffusion is None:
@@ -170,7 +177,8 @@ class SDE(AbstractSteppedDynamics):
 
 @converts(SDE)
 def _with_a_held_controller(state: State) -> State:
-    return state | {"controller": solvers.hold_controller(state["controller"])}
+    state["_controller"] = solvers.hold_controller(state.pop("controller"))
+    return state
 
 
 def is_ode(sde: SDE) -> bool:

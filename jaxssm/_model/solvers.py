@@ -136,7 +136,7 @@ def hold_controller(controller: "AbstractStepSizeController | None") -> Function
 
 def with_diffrax(
     solver: "AbstractSolver",
-    controller: "AbstractStepSizeController | Function | None",
+    controller: "AbstractStepSizeController | None",
     field: Field,
     t: Array,
     dt: Array,
@@ -149,25 +149,30 @@ def with_diffrax(
     if controller is None and isinstance(solver, diffrax.AbstractAdaptiveSolver):
         tolerance = float(jnp.finfo(dt.dtype).eps) ** 0.5
         controller = diffrax.PIDController(rtol=tolerance, atol=tolerance / 100)
-    given = controller() if isinstance(controller, Function) else controller or diffrax.ConstantStepSize()
+    given = controller or diffrax.ConstantStepSize()
     if isinstance(given, diffrax.StepTo):
         most_steps = len(given.ts) + 1
     else:
-        most_steps = 1 if isinstance(given, diffrax.ConstantStepSize) else _MOST_ADAPTIVE_STEPS
-    time_at, zero, one = controllers.clock(given, t, dt), jnp.zeros_like(dt), jnp.ones_like(dt)
+        most_steps = 1 if type(given) is diffrax.ConstantStepSize else _MOST_ADAPTIVE_STEPS
+    if controllers.is_known(given):
+        time_at, start, length = controllers.clock(given, t, dt), jnp.zeros_like(dt), jnp.ones_like(dt)
+        term = diffrax.ODETerm(lambda s, y, _: jax.tree.map(lambda k: dt * k, field(time_at(s), y)))
+        given = controllers.for_substep(given, t, dt)
+    else:
+        term, start, length = diffrax.ODETerm(lambda t, y, _: field(t, y)), t, dt
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda s, y, _: jax.tree.map(lambda k: dt * k, field(time_at(s), y))),
+        term,
         solver,
-        zero,
-        one,
-        one,
+        start,
+        start + length,
+        length,
         state,
-        stepsize_controller=controllers.for_substep(given, t, dt),
+        stepsize_controller=given,
         adjoint=diffrax.DirectAdjoint(),  # the only one that allows both modes, and so Hessians
         max_steps=most_steps,
         throw=False,
     )
     # The last step is cut short to end the substep, and that may take it below `dtmin`.
-    cut_short = (solution.result == diffrax.RESULTS.dt_min_reached) & (solution.ts[0] == 1)
+    cut_short = (solution.result == diffrax.RESULTS.dt_min_reached) & (solution.ts[0] == start + length)
     solved = diffrax.is_successful(solution.result) | cut_short
     return jax.tree.map(lambda y: jnp.where(solved, y[0], jnp.nan), solution.ys)
