@@ -84,7 +84,9 @@ def _walk(
         values.update(zip(eqn.outvars, outputs, strict=True))
         if any(marks):
             dependent.update(eqn.outvars)
-            found += _of_search(*inputs, outputs[0]) if is_search else _choices(eqn, inputs, outputs)
+            found += (
+                _of_search(inputs[0], inputs[1], outputs[0]) if is_search else _choices(eqn, inputs, outputs)
+            )
     return [read(atom) for atom in jaxpr.outvars]
 
 

@@ -42,9 +42,7 @@ def _length(dt: Array) -> Array:
     return jnp.where(dt > 0, dt, 1)
 
 
-def _on_unit_interval(times: Array | None, t: Array, dt: Array) -> Array | None:
-    if times is None:
-        return None
+def _on_unit_interval(times: Array, t: Array, dt: Array) -> Array:
     return jnp.where(dt > 0, jnp.clip((times.astype(dt.dtype) - t) / _length(dt), -1, 2), -1)
 
 
@@ -58,14 +56,11 @@ def is_known(controller: Controller) -> bool:
 def for_substep(controller: Controller, t: Array, dt: Array) -> Controller:
     """The controller that does over [0, 1] what this one does from t to t + dt."""
     if isinstance(controller, diffrax.StepTo):
-        return _StepsBetween(_on_unit_interval(controller.ts, t, dt))  # type: ignore[arg-type]
+        return _StepsBetween(_on_unit_interval(controller.ts, t, dt))
     if isinstance(controller, diffrax.ClipStepSizeController):
-        return altered(
-            controller,
-            controller=for_substep(controller.controller, t, dt),
-            step_ts=_on_unit_interval(controller.step_ts, t, dt),
-            jump_ts=_on_unit_interval(controller.jump_ts, t, dt),
-        )
+        times = {"step_ts": controller.step_ts, "jump_ts": controller.jump_ts}
+        moved = {name: _on_unit_interval(x, t, dt) for name, x in times.items() if x is not None}
+        return altered(controller, controller=for_substep(controller.controller, t, dt), **moved)
     if isinstance(controller, diffrax.PIDController):
 
         def share(length: PyTree) -> Array:

@@ -73,7 +73,7 @@ def make_grid(
     else:
         counts, spacing, behind = _among_added_rows(xp, gaps, real, dt)
     if xp is np:
-        length = _length(counts, dt, float(gaps.sum()))
+        length = _length(np.asarray(counts), dt, float(gaps.sum()))
     else:
         length = dynamics.max_steps or max(_SUBSTEPS_PER_TRACED_STEP * len(gaps), _FEWEST_TRACED_SUBSTEPS)
     counts = xp.minimum(counts, length + 1)
@@ -98,7 +98,7 @@ def _counts(xp: ModuleType, gaps: AnyArray, dt: float) -> AnyArray:
 
 
 def _running_max(xp: ModuleType, values: AnyArray) -> AnyArray:
-    return np.maximum.accumulate(values) if xp is np else jax.lax.cummax(values)
+    return np.maximum.accumulate(values) if xp is np else jax.lax.cummax(jnp.asarray(values))
 
 
 def _among_added_rows(

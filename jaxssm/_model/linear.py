@@ -164,17 +164,21 @@ def varies_within_gaps(dynamics: AbstractDynamics, steps: Steps, m: int) -> bool
     """Whether this is a LinearSDE with a coefficient that depends on t."""
     if not isinstance(dynamics, LinearSDE):
         return False
-    return _uses_time(dynamics, *jax.tree.map(lambda column: column[0], (steps.times, steps.inputs)), m)
+    t, u = jax.tree.map(lambda column: column[0], (steps.times, steps.inputs))
+    return _uses_time(dynamics, t, u, m)
 
 
 def varying_transitions(dynamics: AbstractLinearDynamics, steps: Steps, m: int) -> tuple[Affine, Array]:
     """The move into each step and its status code, for dynamics that vary within gaps."""
     # A step that does not move takes an empty step where the coefficients are sure to be defined: inside a gap.
-    moves, middles = steps.gaps > 0, steps.times - steps.gaps / 2
+    moves, middles = steps.gaps > 0, jnp.asarray(steps.times - steps.gaps / 2)
     row = jnp.where(moves, jnp.arange(len(moves)), jnp.argmax(moves))
-    starts = jnp.where(moves, steps.times - steps.gaps, jnp.asarray(middles)[row])
+    starts = jnp.where(moves, steps.times - steps.gaps, middles[row])
     inputs = jax.tree.map(lambda column: jnp.asarray(column)[row], steps.inputs)
-    move = lambda when: varying.transition(_gap(dynamics, *when, m))
+
+    def move(when: tuple[Array, Array, PyTree]) -> tuple[exponential.Triple, Array]:
+        return varying.transition(_gap(dynamics, *when, m))
+
     found, codes = lax.map(jax.checkpoint(move, prevent_cse=False), (starts, steps.gaps, inputs))
     return Affine(*found), jnp.where(moves, codes, 0)
 

@@ -63,10 +63,10 @@ class Gap(NamedTuple):
 
 
 class Mesh(NamedTuple):
-    """Step k, of `count`, runs from `knots[k + 1]` to `knots[k]`."""
+    """Step k, of `steps`, runs from `knots[k + 1]` to `knots[k]`."""
 
     knots: Float[Array, " MOST_STEPS+1"]
-    count: Array
+    steps: Array
     code: Array
 
 
@@ -155,7 +155,7 @@ def find_mesh(gap: Gap, sensitivity: Callable[[Array], Triple] | None) -> Mesh:
             _ratio(linalg.matmul(carry, error[0]), jnp.abs(joined[0]) + tolerance**0.25),
             matters[1] * _ratio(linalg.matvec(carry, error[1]), offset_size),
             matters[2] * _ratio(linalg.sandwich(carry, error[2]), linalg.outer(deviations, deviations)),
-            *(_quadrature_error(*each, size, x) for *each, x in zip(own, probed, whole, strict=True)),
+            *(_quadrature_error(a, b, size, x) for a, b, x in zip(own, probed, whole, strict=True)),
         ]
         if sensitivity is not None:
             # A term whose amplitude is now zero still has a gradient. It may be singular, so it gets few steps.
@@ -176,8 +176,8 @@ def find_mesh(gap: Gap, sensitivity: Callable[[Array], Triple] | None) -> Mesh:
         length = jnp.where(undefined, dt, jnp.maximum(length, 3 * gap.margin))
         mesh = Mesh(lax.dynamic_update_index_in_dim(knots, start, count + 1, 0), count + accepted, code)
         pick = lambda new, old: jnp.where(accepted, new, old)
-        kept = jax.tree.map(pick, (joined, offset_size), (later, search.offset_size))
-        return _Search(mesh, pick(start, end), length, *kept, trials + 1)
+        later, offset_size = jax.tree.map(pick, (joined, offset_size), (later, search.offset_size))
+        return _Search(mesh, pick(start, end), length, later, offset_size, trials + 1)
 
     still = extrapolation.no_move(len(whole[1]), dt.dtype)
     mesh = Mesh(jnp.full(MOST_STEPS + 1, dt), _ends_at_switch(gap).astype(jnp.int32), jnp.int32(0))

@@ -54,7 +54,7 @@ def step(coefficients: Triple, length: Array) -> tuple[Triple, Triple]:
         so_far = compose(jax.tree.map(lambda a, b: jnp.where(restarts, a, b), still, so_far), piece)
         return so_far, so_far
 
-    chains = lax.scan(chain, still, (np.diff(_LEVEL, prepend=-1) > 0, pieces))[1]
+    chains = lax.scan(chain, still, (jnp.asarray(np.diff(_LEVEL, prepend=-1) > 0), pieces))[1]
     levels = jax.tree.map(lambda x: jnp.stack([x[k - 1] for k in np.cumsum(_COUNTS)]), chains)
 
     def weighted(weights: np.ndarray) -> Triple:

@@ -38,7 +38,12 @@ def smooth(model: Model, problem: Problem, at: TimesLike) -> Smoothed:
         result = compiled.run(compiled.call, method, model, given, "smooth")
         result = take_rows(without_idle_rows(result, longer, given), rows)
         result = altered(result, status=_by_own_rows(result.status, added))
-        if method.is_random or data.grid is not None:  # added rows change the draws, and cut substeps
+        # Added rows change the draws and cut substeps, and the model may be undefined at them.
+        if (
+            method.is_random
+            or data.grid is not None
+            or (not is_traced(result.status) and result.status.failed)
+        ):
             total, status = compiled.run(compiled.evaluate, method, model, padded(method, model, data))
             result = altered(result, log_likelihood=total, status=merge(result.status, status))
     return compiled.labelled(result, model, problem._replace(labels=labels))

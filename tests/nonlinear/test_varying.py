@@ -1,5 +1,7 @@
 """LinearSDE with coefficients that vary within a gap."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +31,7 @@ def test_moments_match_scipy_or_the_status_says_otherwise():
         ]
 
     z, edges = np.array([1.0, 2, 1, 0, 0, 1]), [0.5, 3, 3.001, 6, 6.001, 6.01]
-    for span in zip(edges, edges[1:], strict=False):
+    for span in itertools.pairwise(edges):
         z = scipy.integrate.solve_ivp(
             field, span, z, "LSODA", args=(np.mean(span),), rtol=1e-12, atol=1e-14
         ).y[:, -1]

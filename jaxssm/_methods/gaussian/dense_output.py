@@ -17,8 +17,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from ..._data.extra_times import ExtraTimes
+from ..._model.base import Affine
 from ..._model.sde import SDE
-from ..._numerics import linalg
+from ..._numerics import linalg, sparse
 from ..._numerics.linalg import matmul
 from ..._numerics.padded import real_length
 from ..._numerics.score import conclude
@@ -28,11 +29,16 @@ from ..base import Data
 from . import nonlinear, simulation_smoother, smoother
 from .filter import FilterStep, filter_steps_of, finish_filter, resume_filter, run_filter
 from .linearise import Linearise
-from .method import smoothed_row
+from .method import MeanAndSpread, smoothed_row
 from .state import GaussianState, StateMoments, Transition, map_direction, predict, state_moments
 from .system import System
 
 Tree = TypeVar("Tree")
+_Substeps = tuple[Array, Array, PyTree, Array]  # t, dt, u, resets
+_Columns = tuple[FilterStep, _Substeps, StateMoments, GaussianState]
+_Bridge = tuple[
+    Array, tuple[Array, StateMoments, Array]
+]  # a substep; a place in it, the linearisation and v there
 
 
 class GridRun(NamedTuple):
@@ -45,11 +51,11 @@ class GridRun(NamedTuple):
     log_likelihood: Array
     status: Status
     filter_steps: FilterStep
-    substeps: tuple[Array, Array, PyTree, Array]  # t, dt, u, resets
+    substeps: _Substeps
     around: StateMoments  # where each was linearised
     before: GaussianState  # the filtered state at its start
     spans: tuple[Array, Array]  # the first and last substep of each row, and then of the future
-    rows: Array | int
+    rows: Array | int  # of the data, without padding
 
 
 def _take(tree: Tree, index: ArrayLike) -> Tree:
@@ -60,12 +66,13 @@ def _joined(first: Tree, second: Tree) -> Tree:
     return jax.tree.map(lambda *both: jnp.concatenate(both), first, second)
 
 
-def _columns(system: System, filter_steps: FilterStep, real: Array) -> tuple:
-    *substeps, reference = system.rows.transition
+def _columns(system: System, filter_steps: FilterStep, real: Array) -> _Columns:
+    """The fields of `GridRun` that have a row for each substep."""
+    t, dt, u, resets, reference = system.rows.transition
     first = jax.tree.map(lambda x: x[None], system.start)
     before = jax.tree.map(lambda x: x[:-1], _joined(first, filter_steps.filtered))
     around = jax.vmap(nonlinear.linearisation_point)(jax.vmap(state_moments)(before), reference)
-    return filter_steps._replace(real=real), tuple(substeps), around, before
+    return filter_steps._replace(real=real), (t, dt, u, resets), around, before
 
 
 def run(sde: SDE, linearise: Linearise, system: System, data: Data, future: System | None) -> GridRun:
@@ -84,7 +91,7 @@ def run(sde: SDE, linearise: Linearise, system: System, data: Data, future: Syst
             _joined(spans, (jnp.array([length]), length + future.kept)),
             merge(status, onward.status),
         )
-    return GridRun(sde, linearise, system.start, end.state, total, status, *columns, spans, rows)  # type: ignore[call-arg, arg-type]
+    return GridRun(sde, linearise, system.start, end.state, total, status, *columns, spans, rows)
 
 
 def _place(run: GridRun, extra: ExtraTimes) -> tuple[Array, Array]:
@@ -93,29 +100,29 @@ def _place(run: GridRun, extra: ExtraTimes) -> tuple[Array, Array]:
     spacing = sizes[first]
     passed = jnp.ceil(linalg.divide(extra.elapsed, spacing, spacing > 0)).astype(first.dtype) - 1
     k = jnp.where(extra.on_row, last, jnp.clip(first + passed, first, last))
-    return k, extra.elapsed - (k - first) * spacing
+    return k, jnp.asarray(extra.elapsed) - (k - first) * spacing
 
 
-def _partial_moves(run: GridRun) -> Callable[[Array, StateMoments, Array, Array], Transition]:
-    """A function for the move between two places in substep k, linearised about given moments at the first."""
+def _partial_moves(run: GridRun) -> Callable[[Array, StateMoments, Array, Array], Affine]:
+    """A function for the move between two places in substep k. It acts on departures from the mean of `around`."""
 
-    def move(k: Array, around: StateMoments, start: Array, end: Array) -> Transition:
+    def move(k: Array, around: StateMoments, start: Array, end: Array) -> Affine:
         t, _, u, resets = _take(run.substeps, k)
         resets &= (start == 0) & (end > 0)
-        step, code = nonlinear.through_sde(run.sde, run.linearise, around, t + start, end - start, u, resets)
-        return Transition(step.value, step.matrix, linalg.as_matrix(step.cov), code)
+        step, _ = nonlinear.through_sde(run.sde, run.linearise, around, t + start, end - start, u, resets)
+        return Affine(step.matrix, step.value, linalg.as_matrix(step.cov))
 
     return jax.jit(move)
 
 
-def _moved(around: StateMoments, move: Transition) -> StateMoments:
+def _moved(around: StateMoments, move: Affine) -> StateMoments:
     cov = linalg.sandwich(move.matrix, around.cov) + move.cov
-    return StateMoments(move.mean, cov, map_direction(move.matrix, around.diffuse_direction))
+    return StateMoments(move.offset, cov, map_direction(move.matrix, around.diffuse_direction))
 
 
-def _noise_matrix(run: GridRun, move: Transition) -> Float[Array, "m m"]:
+def _noise_matrix(run: GridRun, move: Affine) -> Float[Array, "m m"]:
     """What carries earlier noise through the move. Within an Euler step, noise only adds up."""
-    return jnp.eye(len(move.mean), dtype=move.mean.dtype) if run.sde.solver == "euler" else move.matrix
+    return jnp.eye(len(move.offset), dtype=move.offset.dtype) if run.sde.solver == "euler" else move.matrix
 
 
 def _checked(status: Status, states: Array) -> Status:
@@ -127,12 +134,14 @@ def smooth(run: GridRun, extra: ExtraTimes, observing: System) -> Smoothed:
     keep = lambda filter_step, moments, cumulants: (smoothed_row(filter_step.observation, moments), cumulants)
     (at_ends, all_cumulants), move = smoother.run(run.filter_steps, run.last, keep)[1], _partial_moves(run)
 
-    def inside(k: Array, place: Array, on_row: Array, y: Array, row: PyTree) -> tuple:
+    def inside(
+        k: Array, place: Array, on_row: Array, y: Array, row: PyTree
+    ) -> tuple[MeanAndSpread, MeanAndSpread]:
         before, around, cumulants = _take((run.before, run.around, all_cumulants), k)
         first = move(k, around, jnp.zeros_like(place), place)
         rest = _noise_matrix(run, move(k, _moved(around, first), place, run.substeps[1][k]))
-        mean = first.mean + linalg.matvec(first.matrix, before.mean - around.mean)
-        state = predict(before, first._replace(mean=mean), jnp.bool_(True))
+        mean = first.offset + linalg.matvec(first.matrix, before.mean - around.mean)
+        state = predict(before, Transition(mean, first.matrix, first.cov, jnp.int32(0)), jnp.bool_(True))
         whole = run.filter_steps.transition.matrix[k]  # type: ignore[index]
         cross = matmul(matmul(first.matrix, before.cov), whole.T) + matmul(first.cov, rest.T)
         moments = smoother.posterior(state, cumulants, cross)
@@ -140,7 +149,7 @@ def smooth(run: GridRun, extra: ExtraTimes, observing: System) -> Smoothed:
         pick = lambda own, found: jnp.where(on_row, own, found)
         return jax.tree.map(pick, _take(at_ends, k), smoothed_row(observation, moments))
 
-    rows = extra.on_row, observing.rows.y, observing.rows.observation
+    rows = jnp.asarray(extra.on_row), observing.rows.y, observing.rows.observation
     (mean, cov), fitted = jax.vmap(inside)(*_place(run, extra), *rows)
     mean = jnp.where((extra.row >= run.rows)[:, None] & run.status.failed, jnp.nan, mean)
     return Smoothed(mean, cov, run.log_likelihood, _checked(run.status, mean), Marginals(*fitted))
@@ -155,11 +164,11 @@ def sample(
     order = jnp.lexsort((place, k))
     noise = jax.random.normal(jax.random.fold_in(key, 2), (len(k), m, n), ends.dtype)
 
-    def bridge(earlier: tuple, row: tuple[Array, ...]) -> tuple[tuple, Array]:
+    def bridge(earlier: _Bridge, row: PyTree) -> tuple[_Bridge, Array]:
         k, place, on_row, noise = row
         before, around, whole = _take((run.before, run.around, run.filter_steps.transition), k)
         x, zero = jnp.where(k > 0, ends[k - 1], initial), jnp.zeros_like(place)
-        w = ends[k] - whole.mean[:, None] - matmul(whole.matrix, x - before.mean[:, None])
+        w = ends[k] - whole.mean[:, None] - sparse.apply(whole.matrix, x - before.mean[:, None])
         # The bridge goes on from the time before, if that lies in the same substep.
         fresh = (zero, around, jnp.zeros_like(x))
         start, at_start, v = jax.tree.map(lambda a, b: jnp.where(earlier[0] == k, a, b), earlier[1], fresh)
@@ -172,11 +181,11 @@ def sample(
         surprise = jnp.concatenate([matmul(onward, v) - w, jnp.zeros_like(v)])
         cov, shift = linalg.decorrelate(joint, surprise, jnp.arange(2 * m) < m)
         v += shift[m:] + linalg.colour(_without_negative_variances(cov[m:, m:]), noise)
-        z = first.mean[:, None] + matmul(first.matrix, x - around.mean[:, None]) + v
+        z = first.offset[:, None] + matmul(first.matrix, x - around.mean[:, None]) + v
         return (k, (place, here, v)), jnp.where(on_row, ends[k], z)
 
     none_yet = (jnp.full_like(k[0], -1), (place[0], _take(run.around, 0), initial))
-    paths = lax.scan(bridge, none_yet, (*_take((k, place, extra.on_row), order), noise))[1]
+    paths = lax.scan(bridge, none_yet, (*_take((k, place, jnp.asarray(extra.on_row)), order), noise))[1]
     return paths[jnp.argsort(order)].transpose(2, 0, 1), _checked(run.status, paths)
 
 
