@@ -150,7 +150,7 @@ def smooth(run: GridRun, extra: ExtraTimes, observing: System) -> Smoothed:
         return jax.tree.map(pick, _take(at_ends, k), smoothed_row(observation, moments))
 
     rows = jnp.asarray(extra.on_row), observing.rows.y, observing.rows.observation
-    (mean, cov), fitted = jax.vmap(inside)(*_place(run, extra), *rows)
+    (mean, cov), fitted = lax.map(lambda each: inside(*each), (*_place(run, extra), *rows))
     mean = jnp.where((extra.row >= run.rows)[:, None] & run.status.failed, jnp.nan, mean)
     return Smoothed(mean, cov, run.log_likelihood, _checked(run.status, mean), Marginals(*fitted))
 
