@@ -23,6 +23,18 @@ def test_step_to_takes_the_users_times():
     assert_allclose(flow(lambda x, t, u: t + 0 * x, diffrax.Euler(), steps), 10 * 2 + 12 * 8 + 20 * 14)
 
 
+class EveryTwelve(diffrax.ConstantStepSize):
+    def init(self, terms, t0, *rest):
+        return t0 + 12, None
+
+    def adapt_step_size(self, t0, t1, *rest):
+        return True, t1, t1 + 12, False, None, diffrax.RESULTS.successful
+
+
+def test_so_does_a_controller_of_ones_own():
+    assert_allclose(flow(lambda x, t, u: t + 0 * x, diffrax.Euler(), EveryTwelve()), 10 * 12 + 22 * 12)
+
+
 @pytest.mark.parametrize(
     "times", [{"jump_ts": [12.0, 12.5]}, pytest.param({"dtmax": 0.25}, marks=pytest.mark.slow)]
 )
