@@ -21,6 +21,7 @@ from .._numerics.status import Code, code_if
 
 MOST_STEPS = 256
 _MOST_TRIALS = 4 * MOST_STEPS
+_TINY = 1e-4  # a step's share of its gap
 _ORDER = 9  # of a step's estimated error in its length
 
 
@@ -77,6 +78,7 @@ class _Search(NamedTuple):
     later: Triple  # the move from `end` to the end of the gap
     offset_size: Array  # its offset, had nothing cancelled
     trials: Array
+    doubt: Array  # the relative errors of its matrix, added up
 
 
 def _after_last_switch(gap: Gap, start: Array, end: Array) -> Array:
@@ -138,7 +140,7 @@ def find_mesh(gap: Gap, sensitivity: Callable[[Array], Triple] | None) -> Mesh:
     whole = [jnp.where(jnp.isfinite(x), x, 0) for x in whole]
 
     def trial(search: _Search) -> _Search:
-        (knots, count, code), end, length, later, offset_size, trials = search
+        (knots, count, code), end, length, later, offset_size, trials, doubt = search
         start = jnp.where(length < end - gap.margin, end - length, 0)
         start = _after_last_switch(gap, start, end)
         spent = (count == MOST_STEPS - 1) | (trials >= _MOST_TRIALS)
@@ -162,7 +164,10 @@ def find_mesh(gap: Gap, sensitivity: Callable[[Array], Triple] | None) -> Mesh:
             at = lambda places: _flat(jax.vmap(sensitivity)(gap.t + places))
             unseen = _quadrature_error(at(places), at(probes), size, zero)
             errors.append(jnp.where((size > dt / 32) & jnp.isfinite(unseen), unseen, 0))
-        excess = jnp.nan_to_num(jnp.stack(errors).max() / tolerance, nan=jnp.inf)
+        # Only a singularity calls for tiny steps, and there the time's rounding limits the move's accuracy.
+        loosened = jnp.where(size < _TINY * dt, jnp.maximum(8 * gap.margin / size, tolerance), tolerance)
+        shares = [error / (loosened if k < 4 else tolerance) for k, error in enumerate(errors)]
+        excess = jnp.nan_to_num(jnp.stack(shares).max(), nan=jnp.inf)
         # Shorter steps cannot mend a NaN, which the filter reports, nor resolve less than the time's rounding.
         lost = ~jnp.isfinite(_flat(jax.tree.map(lambda x: x[None], later))).all()
         undefined = lost | ~jnp.isfinite(_flat(own)).all()
@@ -177,9 +182,14 @@ def find_mesh(gap: Gap, sensitivity: Callable[[Array], Triple] | None) -> Mesh:
         mesh = Mesh(lax.dynamic_update_index_in_dim(knots, start, count + 1, 0), count + accepted, code)
         pick = lambda new, old: jnp.where(accepted, new, old)
         later, offset_size = jax.tree.map(pick, (joined, offset_size), (later, search.offset_size))
-        return _Search(mesh, pick(start, end), length, later, offset_size, trials + 1)
+        return _Search(
+            mesh, pick(start, end), length, later, offset_size, trials + 1, pick(doubt + errors[0], doubt)
+        )
 
     still = extrapolation.no_move(len(whole[1]), dt.dtype)
     mesh = Mesh(jnp.full(MOST_STEPS + 1, dt), _ends_at_switch(gap).astype(jnp.int32), jnp.int32(0))
-    first = _Search(mesh, dt, dt, still, still[1], jnp.int32(0))
-    return lax.while_loop(lambda search: (search.end > 0) | (search.trials == 0), trial, first).mesh
+    first = _Search(mesh, dt, dt, still, still[1], jnp.int32(0), zero)
+    last = lax.while_loop(lambda search: (search.end > 0) | (search.trials == 0), trial, first)
+    # A singular rate is harmless only if the state forgets its start, as a Brownian bridge does.
+    inexact = last.doubt * jnp.minimum(jnp.abs(last.later[0]).max(), 1) > MOST_STEPS * tolerance
+    return last.mesh._replace(code=jnp.maximum(last.mesh.code, code_if(inexact, Code.UNRESOLVED_COEFFICIENT)))

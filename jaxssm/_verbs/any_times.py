@@ -14,6 +14,7 @@ from .._jax.pytrees import altered, bound
 from .._methods.base import AbstractMethod, Data
 from .._model.coefficients import is_traced
 from .._model.model import Model
+from .._numerics.padded import extended, size_class
 from .._numerics.status import Status, merge
 from .._numerics.steps import Steps
 from .._results import Smoothed
@@ -28,10 +29,7 @@ def smooth(model: Model, problem: Problem, at: TimesLike) -> Smoothed:
     method, data = problem.method, problem.data
     extra, labels = locate_extra_times(data.steps, problem.labels, at)
     if (gaussian := _filter_on_grid(problem)) is not None:
-        places = _future(model, data, extra), in_precision(extra, data.y.dtype)
-        result = compiled.run(
-            compiled.call, gaussian, model, padded(gaussian, model, data), "_smooth_at", *places
-        )
+        result = _smooth_on_grid(gaussian, model, data, extra)
     else:
         longer, rows, added = with_extra_rows(model, data, extra)
         given = padded(method, model, longer)
@@ -88,6 +86,15 @@ def _future(model: Model, data: Data, extra: ExtraTimes) -> Data | None:
     steps = Steps(data.steps.times[-1:] + gap, gap, jax.tree.map(lambda x: x[-1:], data.steps.inputs))
     y = np.full((1, data.y.shape[1]), np.nan)
     return make_data(model, y, steps, None, data.y.dtype, continued=True, added=np.array([0]))
+
+
+def _smooth_on_grid(method: AbstractMethod, model: Model, data: Data, extra: ExtraTimes) -> Smoothed:
+    count, future, given = len(extra.row), _future(model, data, extra), padded(method, model, data)
+    if given is not data:  # so that other times compile nothing
+        extra = ExtraTimes._make(extended(column, size_class(count)) for column in extra)
+        future = future and padded(method, model, future)
+    places = future, in_precision(extra, data.y.dtype)
+    return take_rows(compiled.run(compiled.call, method, model, given, "_smooth_at", *places), slice(count))
 
 
 def _sample_on_grid(

@@ -85,10 +85,13 @@ def run(sde: SDE, linearise: Linearise, system: System, data: Data, future: Syst
         future = resume_filter(future, end, jnp.asarray(rows, jnp.int32))
         onward, later = run_filter(future, end._replace(status=future.status), lambda step: step)
         # The backward pass skips a future that exploded, whose NaN would otherwise spread to the data's rows.
-        columns = _joined(columns, _columns(future, later, jnp.full(len(later.moves), ~onward.status.failed)))
+        usable = jnp.full(len(later.moves), ~onward.status.failed) & (
+            True if later.real is None else later.real
+        )
+        columns = _joined(columns, _columns(future, later, usable))
         assert future.kept is not None
         spans, status = (
-            _joined(spans, (jnp.array([length]), length + future.kept)),
+            _joined(spans, (jnp.array([length]), length + future.kept[:1])),
             merge(status, onward.status),
         )
     return GridRun(sde, linearise, system.start, end.state, total, status, *columns, spans, rows)
