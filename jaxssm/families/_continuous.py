@@ -17,7 +17,7 @@ from .._model.coefficients import Coefficient
 from .._numerics import counting
 from .._types import AnyArray
 from ._base import AbstractFamily, read_parameter
-from ._tails import betainc, gammainc
+from ._tails import beta_below, gamma_sides
 
 
 class Gamma(AbstractFamily):
@@ -46,7 +46,7 @@ class Gamma(AbstractFamily):
         return jnp.exp(signal), jnp.exp(2 * signal) / self.shape
 
     def cdf(self, y: Array, signal: Array) -> Array:
-        return gammainc(self.shape, self.shape * y * jnp.exp(-signal))
+        return jnp.where(y <= 0, 0, gamma_sides(self.shape, jnp.log(jnp.where(y <= 0, 1, y)) - signal)[0])
 
     def guess(self, y: Array) -> Array:
         return jnp.log(y)
@@ -83,8 +83,8 @@ class StudentT(AbstractFamily):
         return signal, jnp.broadcast_to(self.scale**2 * ratio, signal.shape)
 
     def cdf(self, y: Array, signal: Array) -> Array:
-        z, df = (y - signal) / self.scale, jnp.minimum(self.df, jnp.finfo(signal.dtype).eps ** -0.5)
-        tail = 0.5 * betainc(df / 2, 0.5, df / (df + z**2))
+        z, df = (y - signal) / self.scale, jnp.minimum(self.df, 1 / jnp.finfo(signal.dtype).eps)
+        tail = 0.5 * beta_below(df / 2, 0.5, -2 * jnp.log(jnp.where(z == 0, 1, jnp.abs(z))))
         # At z = 0 the derivative of `tail` is zero times infinity, so use the first-order expansion there.
         centre = 0.5 + (y - signal) * jnp.exp(self.log_prob(signal, signal))
         return jnp.where(z == 0, centre, jnp.where(z < 0, tail, 1 - tail))

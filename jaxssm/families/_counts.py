@@ -5,14 +5,14 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy import special
 from jaxtyping import Array, PRNGKeyArray
 
 from .._model.coefficients import Coefficient
 from .._numerics import counting
 from .._types import AnyArray
+from . import _deviances
 from ._base import AbstractFamily, read_parameter
-from ._tails import betainc
+from ._tails import beta_below, gamma_sides
 
 
 class _AbstractCount(AbstractFamily):
@@ -54,7 +54,8 @@ class Poisson(_AbstractRate):
         return mean, mean
 
     def cdf(self, y: Array, signal: Array) -> Array:
-        return special.gammaincc(y + 1, jnp.exp(self._log_mean(signal)))
+        count = jnp.maximum(y, 0) + 1
+        return jnp.where(y < 0, 0, gamma_sides(count, self._log_mean(signal) - jnp.log(count))[1])
 
 
 class NegativeBinomial(_AbstractRate):
@@ -71,7 +72,7 @@ class NegativeBinomial(_AbstractRate):
         self.exposure = read_parameter(exposure, "NegativeBinomial's exposure", least="zero or more")
 
     def log_prob(self, y: Array, signal: Array) -> Array:
-        return counting.negative_binomial(y, self._log_mean(signal), self.size)
+        return _deviances.negative_binomial(y, self._log_mean(signal), self.size)
 
     def draw(self, key: PRNGKeyArray, signal: Array) -> Array:
         rate_key, count_key = jax.random.split(key)
@@ -83,16 +84,16 @@ class NegativeBinomial(_AbstractRate):
         return mean, mean + mean**2 / self.size
 
     def cdf(self, y: Array, signal: Array) -> Array:
-        # Beyond this size the law is Poisson's to within the rounding of the incomplete beta function.
-        size = jnp.minimum(self.size, jnp.finfo(signal.dtype).eps ** -0.5 * (1 + y))
-        return betainc(size, y + 1, jax.nn.sigmoid(jnp.log(size) - self._log_mean(signal)))
+        count = jnp.maximum(y, 0) + 1
+        size = jnp.minimum(self.size, count / jnp.finfo(signal.dtype).eps)  # beyond it the law is Poisson's
+        return jnp.where(y < 0, 0, beta_below(size, count, jnp.log(count) - self._log_mean(signal)))
 
 
 class _AbstractTrials(_AbstractCount):
     trials: eqx.AbstractVar[Array | float]
 
     def log_prob(self, y: Array, signal: Array) -> Array:
-        return counting.binomial(y, signal, jnp.asarray(self.trials, signal.dtype))
+        return _deviances.binomial(y, signal, jnp.asarray(self.trials, signal.dtype))
 
     def moments(self, signal: Array) -> tuple[Array, Array]:
         mean = self.trials * jax.nn.sigmoid(signal)
@@ -121,8 +122,9 @@ class Binomial(_AbstractTrials):
         return jax.random.binomial(key, self.trials, jax.nn.sigmoid(signal), dtype=signal.dtype)
 
     def cdf(self, y: Array, signal: Array) -> Array:
-        below = betainc(jnp.maximum(self.trials - y, 1), y + 1, jax.nn.sigmoid(-signal))
-        return jnp.where(y < self.trials, below, 1)
+        failures, count = jnp.maximum(self.trials - y, 1), jnp.maximum(y, 0) + 1
+        below = beta_below(failures, count, jnp.log(count / failures) - signal)
+        return jnp.where(y < 0, 0, jnp.where(y < self.trials, below, 1))
 
 
 class Bernoulli(_AbstractTrials):
@@ -141,4 +143,4 @@ class Bernoulli(_AbstractTrials):
         return jax.random.bernoulli(key, jax.nn.sigmoid(signal)).astype(signal.dtype)
 
     def cdf(self, y: Array, signal: Array) -> Array:
-        return jnp.where(y < 1, jax.nn.sigmoid(-signal), 1)
+        return jnp.where(y < 0, 0, jnp.where(y < 1, jax.nn.sigmoid(-signal), 1))
