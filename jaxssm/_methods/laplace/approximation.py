@@ -24,7 +24,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..._model.coefficients import Function
 from ..._model.family import FamilyObservation, cell_log_probs, check_width, filled
@@ -75,7 +75,7 @@ class LaplaceProblem(NamedTuple):
         steps = self.data.steps._replace(inputs=(self.data.steps.inputs, variance))
         return self.gaussian, self.data._replace(y=y, steps=steps)
 
-    def each_step(self, fn: Callable[..., Out], *columns: Array) -> Out:
+    def each_step(self, fn: Callable[..., Out], *columns: PyTree) -> Out:
         """`fn(family, *rows)` at every step."""
         steps, p = self.data.steps, self.data.y.shape[1]
         at_step = lambda t, u, *rows: fn(family_at(self.observation.family, t, u, p), *rows)

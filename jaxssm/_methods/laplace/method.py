@@ -16,7 +16,7 @@ from ..._model.simulation import draw_states
 from ..._numerics import linalg
 from ..._numerics.padded import real_length, real_rows, scan_real
 from ..._numerics.score import conclude
-from ..._numerics.status import Status, first_trouble, merge, report
+from ..._numerics.status import Code, Status, code_if, first_trouble, merge, report
 from ..._results import Filtered, Forecast, Marginals, Smoothed
 from .. import predictive
 from ..base import AbstractMethod, Capabilities, Data, always_exact, padding_of
@@ -24,9 +24,19 @@ from ..gaussian.filter import FilterState
 from ..gaussian.kalman import Kalman
 from ..gaussian.method import FilterCarry
 from ..gaussian.state import finite_moments, with_infinities
-from . import assumed_density, importance, response
+from . import assumed_density, expectation_propagation, importance, response
 from .approximation import Approximation, LaplaceProblem, approximate
 from .importance import ImportanceSample
+
+
+def _fitted(approximation: Approximation, variance: Array, status: Status) -> tuple[Marginals, Status]:
+    """The law of each expected observation given all the data, from the signals' `variance` at their mode."""
+    problem, mode = approximation.problem, approximation.mode.point
+    expected = lambda signal: problem.each_step(response.moments_of, signal)[0]
+    matters = (jnp.abs(expected(mode + 1) - expected(mode)) > 0).any()  # a volatility does not move the mean
+    law, settled = expectation_propagation.signal_law(approximation, variance, matters & ~status.failed)
+    fitted = problem.each_step(response.fitted, law, jnp.isinf(variance))
+    return fitted, report(code_if(~settled, Code.UNSETTLED_SMOOTHER))
 
 
 class Laplace(AbstractMethod):
@@ -114,8 +124,8 @@ class Laplace(AbstractMethod):
         total, status, sample = self._corrected(approximation, normal.log_likelihood, normal.status)
         info = {"mode": normal.mean, "iterations": approximation.iterations}
         if sample is None:
-            fitted: Marginals = problem.each_step(response.fitted, normal.fitted.mean, normal.fitted.variance)
-            return Smoothed(normal.mean, normal.cov, total, status, fitted, info)
+            fitted, trouble = _fitted(approximation, normal.fitted.variance, status)
+            return Smoothed(normal.mean, normal.cov, total, merge(status, trouble), fitted, info)
 
         paths, weights = sample.all_paths(normal.mean), sample.weights()
         chosen = sample.choose(predictive.key_of(data), len(paths))

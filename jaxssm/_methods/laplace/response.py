@@ -1,30 +1,37 @@
-"""From a normal law for the signal to moments and intervals on the scale of the data, by Gauss-Hermite quadrature."""
+"""From the law of the signal to moments and intervals on the scale of the data, by quadrature."""
 
+import math
 from statistics import NormalDist
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from ..._numerics import linalg
 from ..._results import Marginals
 from ...families import AbstractFamily
+from .expectation_propagation import SignalLaw
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
-_SCORES = np.linspace(-4, 4, 17)
+# From a function's values at the nodes to its coefficients of degree 1 to 31.
+_TO_HERMITE = (np.polynomial.hermite_e.hermevander(_NODES, 31).T * _WEIGHTS / _WEIGHTS.sum())[1:]
+_TO_HERMITE /= np.array([math.sqrt(math.factorial(k)) for k in range(1, 32)])[:, None]
+_SCORES = np.linspace(-4, 4, 33)
 
 
 class Curved(Marginals):
-    """The law of a monotone function of a normal signal. `knots` holds its values at evenly spaced normal scores."""
+    """The law of a monotone function of a signal. `knots` holds its quantiles at evenly spaced normal scores."""
 
     knots: Float[Array, "T p k"] = eqx.field(kw_only=True, repr=False)
 
     def interval(self, level: float = 0.95) -> tuple[Float[Array, "T p"], Float[Array, "T p"]]:
         super().interval(level)  # checks the level
         score = NormalDist().inv_cdf((1 + level) / 2)
-        shares = [[np.interp(z, _SCORES, unit) for unit in np.eye(len(_SCORES))] for z in (-score, score)]
+        scores = np.linspace(_SCORES[0], _SCORES[-1], self.knots.shape[-1])  # old pickles hold fewer knots
+        shares = [[np.interp(z, scores, unit) for unit in np.eye(len(scores))] for z in (-score, score)]
         ends = np.asarray(shares, self.knots.dtype)
         return tuple(self.knots[..., end > 0] @ end[end > 0] for end in ends)  # type: ignore[return-value]
 
@@ -42,24 +49,41 @@ def _at_scores(
     return jax.vmap(lambda z: moments_of(family, mean + z * spread))(scores.astype(mean.dtype))
 
 
-def averaged(family: AbstractFamily, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
-    """For each series: E[y], Var[E[y | θ]] and E[Var[y | θ]]."""
+def predicted(family: AbstractFamily, mean: Array, variance: Array) -> tuple[Array, Array]:
+    """The mean and variance of each series, given a normal signal."""
     means, variances = _at_scores(family, mean, variance, _NODES)
     weights = (_WEIGHTS / _WEIGHTS.sum()).astype(mean.dtype)
     centre = linalg.vecmat(weights, means)
     spread = jnp.where(jnp.isinf(variance), jnp.inf, linalg.vecmat(weights, (means - centre) ** 2))
-    return centre, spread, linalg.vecmat(weights, variances)
+    return centre, spread + linalg.vecmat(weights, variances)
 
 
-def predicted(family: AbstractFamily, mean: Array, variance: Array) -> tuple[Array, Array]:
-    """The mean and variance of each series."""
-    centre, spread, noise = averaged(family, mean, variance)
-    return centre, spread + noise
-
-
-def fitted(family: AbstractFamily, mean: Array, variance: Array) -> Curved:
-    """The law of E[y | θ]."""
-    knots = _at_scores(family, mean, variance, _SCORES)[0].T
+def fitted(family: AbstractFamily, law: SignalLaw, unknown: Bool[Array, " p"]) -> Curved:
+    """The law of E[y | θ] in one row. A signal that is `unknown` has an infinite variance."""
+    expected = jax.vmap(lambda signal: moments_of(family, signal)[0], 1, 1)
+    # Centring on the mode leaves exactly no variance where the mean does not depend on the signal.
+    at_mode = moments_of(family, law.mode)[0]
+    values = expected(law.nodes()) - at_mode[:, None]
+    shift = (law.weights * values).sum(1)
+    variance = (law.weights * (values - shift[:, None]) * (values - shift[:, None])).sum(1)
+    knots = expected(law.quantiles(_SCORES))
     knots = jnp.where(knots[:, :1] > knots[:, -1:], knots[:, ::-1], knots)
-    knots = jnp.where(jnp.isinf(variance)[:, None], np.copysign(np.inf, _SCORES).astype(mean.dtype), knots)
-    return Curved(*averaged(family, mean, variance)[:2], knots=knots)
+    knots = jnp.where(unknown[:, None], np.copysign(np.inf, _SCORES).astype(knots.dtype), knots)
+    return Curved(at_mode + shift, jnp.where(unknown, jnp.inf, variance), knots=knots)
+
+
+def joint_cov(family: AbstractFamily, mean: Array, cov: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    """The covariance of the series in one row, given the mean and covariance of their signals.
+
+    By Mehler's formula, functions of two normal scores with correlation ρ have the covariance Σ a[k] b[k] ρ^k,
+    where a and b are their coefficients in the orthonormal Hermite polynomials.
+    """
+    variance = linalg.diagonal(cov)
+    usable = jnp.isfinite(variance) & (variance > 0)
+    spread = jnp.where(usable, linalg.sqrt(variance, usable), 1)
+    correlation = jnp.where(usable & usable[:, None], cov, 0) / (spread * spread[:, None])
+    means = _at_scores(family, mean, variance, _NODES)[0]
+    coefficients = linalg.matmul(_TO_HERMITE.astype(mean.dtype), means - moments_of(family, mean)[0])
+    horner = lambda total, a: (correlation * (total + a * a[:, None]), None)
+    between = lax.scan(horner, jnp.zeros_like(cov), coefficients, reverse=True)[0]
+    return jnp.where(linalg.identity_mask(len(mean)), predicted(family, mean, variance)[1], between)
