@@ -1,5 +1,6 @@
 """What the verbs return. Results are pytrees, so they come out of `jit` and `vmap` whole."""
 
+import abc
 from collections.abc import Callable
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
@@ -15,6 +16,7 @@ from ._jax.pytrees import altered
 from ._jax.tracing import eagerly
 from ._numerics.status import Status
 from ._objects import Storable, brief, call_text, shape_text
+from ._objects.unpickling import State, converts
 from ._types import AnyArray, InputsLike, TableLike, TimesLike
 
 if TYPE_CHECKING:
@@ -26,9 +28,10 @@ Result = TypeVar("Result", bound="AbstractResult")
 def _derived(fn: Callable[..., Any], *arrays: AnyArray) -> Any:
     """`fn(xp, *arrays)`, in NumPy where possible, since JAX would compile each operation for each length."""
     # Host results stay on the host, where they keep float64 even with x64 off.
-    if isinstance(arrays[0], np.ndarray):
+    is_traced = any(isinstance(x, jax.core.Tracer) for x in arrays)
+    if isinstance(arrays[0], np.ndarray) and not is_traced:
         return fn(np, *arrays)
-    if any(isinstance(x, jax.core.Tracer) for x in arrays) or jax.default_backend() != "cpu":
+    if is_traced or jax.default_backend() != "cpu":
         return fn(jnp, *arrays)
     with np.errstate(all="ignore"):
         return jax.device_put(fn(np, *map(np.asarray, arrays)))
@@ -93,8 +96,16 @@ def with_labels(result: Result, labels: Labels | BatchLabels, state_names: tuple
     return altered(result, **inner, _labels=labels, _state_names=state_names)
 
 
+class AbstractLaw(AbstractResult):
+    """The exact law of each cell of an estimate, where that is known and is not Gaussian."""
+
+    @abc.abstractmethod
+    def quantiles(self, levels: tuple[float, ...]) -> AnyArray:
+        """The quantiles (len(levels), T, d), with NaN in the cells whose law is not known."""
+
+
 class AbstractEstimate(AbstractResult):
-    """A law for each step: Gaussian, unless `draws` (n, T, d) holds an equally weighted sample from it.
+    """A law for each step: Gaussian, unless the method gave another, or an equally weighted sample `draws` (n, T, d).
 
     A subclass gives `variance` (T, d), as a field or a property.
     """
@@ -102,6 +113,7 @@ class AbstractEstimate(AbstractResult):
     mean: Float[Array, "T d"]
     draws: Float[Array, "n T d"] | None = eqx.field(default=None, kw_only=True)
     _of_states: bool = eqx.field(static=True, default=True, kw_only=True)
+    _law: AbstractLaw | None = eqx.field(default=None, kw_only=True)
 
     @property
     def std(self) -> Float[Array, "T d"]:
@@ -112,6 +124,16 @@ class AbstractEstimate(AbstractResult):
         """The central interval with probability `level`, as (lower, upper), each (T, d)."""
         if not 0 < level < 1:
             raise ValueError(f"level must be a probability between 0 and 1, such as 0.95, but got {level}.")
+        rough = self._interval_without_law(level)
+        if self._law is None:
+            return rough
+        exact = self._law.quantiles(((1 - level) / 2, (1 + level) / 2))
+        either = lambda xp, lower, upper, exact: tuple(
+            xp.where(xp.isnan(exact), xp.stack([lower, upper]), exact)
+        )
+        return _derived(either, *rough, exact)
+
+    def _interval_without_law(self, level: float) -> tuple[Float[Array, "T d"], Float[Array, "T d"]]:
         if self.draws is not None:
             n = self.draws.shape[-3]
             outside = int(n * (1 - level) / 2 + 1e-9)
@@ -126,6 +148,11 @@ class AbstractEstimate(AbstractResult):
         names = variable_names(self)
         columns = [c for name in names for c in (name, f"{name}_std", f"{name}_lower", f"{name}_upper")]
         return frame_like(self, values.reshape(*values.shape[:-2], -1), columns)
+
+
+@converts(AbstractEstimate)
+def _without_law(state: State) -> State:
+    return {"_law": None} | state
 
 
 class Marginals(AbstractEstimate):

@@ -20,7 +20,6 @@ from .._model.feedback import (
     FeedbackDynamics,
     LastStep,
     conditional_moments,
-    draw_feedback,
     expected_state,
     first_state,
     impute_missing,
@@ -30,13 +29,14 @@ from .._model.initial import AbstractGaussianInitial, Diffuse, Normal
 from .._model.linear import normal_residual
 from .._model.model import Model, first_step, state_size
 from .._model.nonlinear import is_gaussian
-from .._numerics import linalg, normal
+from .._numerics import normal
 from .._numerics.padded import last_if_idle, real_length, real_rows, scan_real, zero_if_idle
 from .._numerics.score import conclude
 from .._numerics.status import Code, Status, code_if, first_trouble, merge, report
-from .._results import Estimate, Filtered, Forecast, Marginals, Smoothed
+from .._results import Filtered, Forecast, Marginals, Smoothed
 from . import predictive
 from .base import AbstractMethod, Capabilities, Data, padding_of
+from .feedback_forecast import forecast_from, known_law
 
 
 class FeedbackCarry(NamedTuple):
@@ -130,7 +130,7 @@ def _zero_covs(states: Array) -> Array:
 
 
 class Feedback(AbstractMethod):
-    """The exact method for `FeedbackDynamics`, and its default. Forecasts beyond one step are simulated.
+    """The exact method for `FeedbackDynamics`, and its default. Forecasts are simulated where no formula is known.
 
     >>> arch = ssm.Model(
     ...     ssm.Normal(1.0, 0),
@@ -173,7 +173,10 @@ class Feedback(AbstractMethod):
         jitters, steps = predictive.jitters(data, end.steps - real_length(data.steps)), data.steps
         at_step = lambda *row: _residuals(model.observation, *row)
         residuals = jax.vmap(at_step)(data.y, states, steps.times, steps.inputs, jitters)
-        predicted = Marginals(*(_moments(model, data, states) or [jnp.full_like(data.y, jnp.nan)] * 2))
+        mean, variance = _moments(model, data, states) or [jnp.full_like(data.y, jnp.nan)] * 2
+        # A Gaussian observation needs no law beside its moments.
+        law = None if is_gaussian(model.observation) else known_law(model.observation, states[None], steps)
+        predicted = Marginals(mean, variance, _law=law)
         outcome = (end.log_likelihood, end.status)
         return Filtered(states, _zero_covs(states), *outcome, terms, predicted, residuals, jnp.int32(0)), end
 
@@ -191,18 +194,4 @@ class Feedback(AbstractMethod):
         dynamics = model.dynamics
         assert isinstance(dynamics, FeedbackDynamics)
         first = first_state(dynamics, carry.last, future.steps)
-        keys = predictive.forecast_keys(model, future)
-        states, draws = jax.vmap(
-            lambda key: draw_feedback(dynamics, model.observation, first, future.steps, key)
-        )(keys)
-        mean, cov = predictive.sample_moments(draws)
-        # Rao-Blackwellisation: averaging the moments given each path has less Monte Carlo error than the draws'
-        # own moments, and none at the first step.
-        if (given := jax.vmap(lambda path: _moments(model, future, path))(states)) is not None:
-            mean, spread = predictive.sample_moments(given[0])
-            cov = predictive.with_variances(cov, jax.vmap(linalg.diagonal)(spread) + given[1].mean(0))
-        trouble = first_trouble(code_if(~jnp.isfinite(draws).all((0, 2)), Code.NOT_FINITE))
-        status = merge(carry.status, report(trouble.code, trouble.step + carry.steps))
-        return Forecast(
-            mean, cov, Estimate(*predictive.sample_moments(states), draws=states), status, draws=draws
-        )
+        return forecast_from(model, first, future, carry.status, carry.steps)

@@ -15,9 +15,12 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._model.linear import draw_normal
 from .._model.model import Model, state_size
+from .._model.simulation import draw_states
 from .._numerics import linalg
 from .._numerics.memory import check_memory
+from .._numerics.padded import real_rows, scan_real
 from .base import Data
 
 FORECAST_DRAWS = 10_000
@@ -34,6 +37,24 @@ def forecast_keys(model: Model, future: Data) -> PRNGKeyArray:
     needed = FORECAST_DRAWS * steps * (m + 2 * p) * future.y.dtype.itemsize
     check_memory(needed, f"Forecasting {steps:,} steps by {FORECAST_DRAWS:,} draws", "Lower `steps`.")
     return jax.random.split(key_of(future), FORECAST_DRAWS)
+
+
+def draw_observations(model: Model, states: Float[Array, "T m"], future: Data, key: PRNGKeyArray) -> Array:
+    """An observation (T, p) along one path of the states."""
+    steps = future.steps
+    rows = jax.random.split(key, len(states)), states, steps.times, steps.inputs
+    if (real := real_rows(steps)) is None:
+        return jax.vmap(model.observation.draw)(*rows)
+    return scan_real(lambda _, row: (None, model.observation.draw(*row)), None, rows, real)[1]
+
+
+def draw_future(
+    model: Model, mean: Array, cov: Array, future: Data, key: PRNGKeyArray
+) -> tuple[Array, Array]:
+    """One joint path of the states (T, m) and observations (T, p), after a normal state with these moments."""
+    start_key, state_key, observation_key = jax.random.split(key, 3)
+    states = draw_states(model, draw_normal(start_key, mean, cov), future.steps, future.grid, state_key)
+    return states, draw_observations(model, states, future, observation_key)
 
 
 def jitters(data: Data, steps_done: Array) -> Float[Array, "T p"]:

@@ -10,7 +10,7 @@ Cox (1981), Statistical analysis of time series: some recent developments, Scand
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,22 @@ class LastStep(NamedTuple):
     x: Float[Array, " m"]
     y: Float[Array, " p"]
     variance: Float[Array, " p"]  # the conditional variance of a missing cell, and zero for an observed one
+
+
+class MomentsAhead(NamedTuple):
+    """The exact means and variances of future states (T, m) and observations (T, p); NaN where none is known."""
+
+    state_mean: Array
+    state_variance: Array
+    mean: Array
+    variance: Array
+
+
+@runtime_checkable
+class _KnowsMomentsAhead(Protocol):
+    def moments_ahead(
+        self, observation: AbstractObservation, x: Array, steps: Steps
+    ) -> MomentsAhead | None: ...
 
 
 class FeedbackDynamics(AbstractDynamics):
@@ -62,6 +78,18 @@ def next_state(dynamics: FeedbackDynamics, x: Array, y: Array, t: Array, u: PyTr
             f"FeedbackDynamics's fn must return shape {x.shape}, but returned shape {new.shape}."
         )
     return new
+
+
+def moments_ahead(
+    dynamics: FeedbackDynamics, observation: AbstractObservation, x: Array, steps: Steps
+) -> MomentsAhead | None:
+    """The moments from the state `x` at the first of `steps`, if a ready model's recursion has a formula for them."""
+    fn = dynamics.fn
+    leaves = (rest if array is None else array for array, rest in zip(fn.arrays, fn.rest, strict=True))
+    recursion = jax.tree.unflatten(fn.structure, leaves)
+    return (
+        recursion.moments_ahead(observation, x, steps) if isinstance(recursion, _KnowsMomentsAhead) else None
+    )
 
 
 def expected_state(dynamics: FeedbackDynamics, last: LastStep, t: Array, u: PyTree) -> Float[Array, " m"]:

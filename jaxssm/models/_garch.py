@@ -15,8 +15,10 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, PyTree
 
 from jaxssm._inference.parameters.declare import positive
@@ -24,9 +26,13 @@ from jaxssm._inference.parameters.priors import Prior
 from jaxssm._inference.parameters.transforms import Parameter
 from jaxssm._inference.problem.ready_model import Observed, ReadyModel
 from jaxssm._jax.pytrees import altered
+from jaxssm._model.base import AbstractObservation
+from jaxssm._model.family import FamilyObservation
+from jaxssm._model.feedback import MomentsAhead
 from jaxssm._model.model import Model
 from jaxssm._numerics import linalg
 from jaxssm._numerics.status import Code, code_if
+from jaxssm._numerics.steps import Steps
 from jaxssm._types import AnyArray
 from jaxssm.families import AbstractFamily, NegativeBinomial, Poisson, Volatility
 from jaxssm.models import _blocks as blocks
@@ -63,6 +69,35 @@ class _GarchRecursion(eqx.Module):
         return self._state(
             shifted(queue) + self.alpha * (y[0] - centre) ** self.exponent + self.beta * queue[0], t, u
         )
+
+    def moments_ahead(self, observation: AbstractObservation, x: Array, steps: Steps) -> MomentsAhead | None:
+        """The queue is a linear autoregression, whose shock is e² - h or y - λ, so its moments follow exactly."""
+        own = (Volatility,) if self.exponent == 2 else (Poisson, NegativeBinomial)
+        if not isinstance(observation, FamilyObservation) or type(observation.family) not in own:
+            return None
+        alpha, beta, first = (jnp.asarray(a, x.dtype) for a in (self.alpha, self.beta, np.eye(len(x) - 2)[0]))
+        moved = lambda queue: shifted(queue) + (alpha + beta) * queue[0]
+
+        def step(law: tuple[Array, Array], row: tuple[Array, PyTree]) -> tuple[tuple[Array, Array], PyTree]:
+            (queue, cov), (t, u) = law, row
+            x = jnp.concatenate([jnp.log(queue[:1]), effect(self.regression, t, u)[None], queue])
+            family, signal = observation.law(x, t, u)
+            level, square, (mean, noise) = queue[0], queue[0] ** 2 + cov[0, 0], family.moments(signal)  # type: ignore[misc]
+            if self.exponent == 2:
+                found, shock, variance = noise + (mean - x[1]) ** 2, 2 * square, noise
+            else:
+                shock = level + square / jnp.ravel(getattr(family, "size", jnp.inf))[0]
+                found, variance = mean, jnp.full_like(noise, shock + cov[0, 0])
+            # The formula fails if these dynamics were given another observation.
+            holds = (jnp.abs(found - level) <= linalg.epsilon(x) ** 0.5 * level).all()
+            rows = x.at[0].set(jnp.nan), jnp.append(jnp.array([jnp.nan, 0], x.dtype), jnp.diagonal(cov))
+            cov = jax.vmap(moved)(jax.vmap(moved)(cov).T) + shock * jnp.outer(alpha, alpha)
+            law = (moved(queue) + self.intercept * first).astype(x.dtype), cov.astype(x.dtype)
+            return law, (MomentsAhead(*rows, mean, variance), holds)
+
+        start = x[2:], jnp.zeros((len(first),) * 2, x.dtype)
+        moments, holds = lax.scan(step, start, (steps.times, steps.inputs))[1]
+        return jax.tree.map(lambda column: jnp.where(holds.all(), column, jnp.nan), moments)
 
 
 class _AbstractGarch(ReadyModel):

@@ -98,8 +98,20 @@ def _run_all(
             task, places[~failed[places]], keep, bar, take=batch.take, first=first, **placement.scheduling
         )
     result = _joined([part for first in sorted(parts) for part in parts[first]], batch)
+    if plan.key is None and isinstance(result, Forecast):
+        _shuffle_paths(result)
     own = Status(table.columns["code"], table.columns["step"])  # type: ignore[arg-type]
     return altered(result, status=jax.tree.map(lambda a, b: np.where(failed, a, b), own, result.status))
+
+
+def _shuffle_paths(forecast: Forecast) -> None:
+    """Without a key all series use the same random numbers. Reorder each one's paths, so that they can be summed."""
+    drawn: list[Any] = [
+        part.draws for part in (forecast, forecast.states) if getattr(part, "draws", None) is not None
+    ]
+    for draws in drawn:
+        for place in range(1, len(draws)):
+            draws[place] = draws[place, np.random.default_rng(place).permutation(draws.shape[1])]
 
 
 def _run_chunk(

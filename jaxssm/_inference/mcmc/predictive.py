@@ -4,7 +4,6 @@ import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
@@ -16,17 +15,27 @@ from jaxssm._inference.problem.target import Target
 from jaxssm._jax.fusion import fuse
 from jaxssm._jax.programs import bind
 from jaxssm._methods.base import Data
+from jaxssm._methods.future_paths import future_paths
 from jaxssm._model.model import Model, state_size
-from jaxssm._numerics import linalg
 from jaxssm._numerics.memory import check_memory
-from jaxssm._numerics.status import Status
-from jaxssm._results import AbstractJointEstimate, Estimate, Forecast, with_labels
+from jaxssm._numerics.status import Code, Status
+from jaxssm._results import Estimate, Forecast, with_labels
 from jaxssm._types import AnyArray, TimesLike
 from jaxssm._verbs import Problem
 from jaxssm._verbs.onward import Ending
 from jaxssm._verbs.problem import make_data
 
 _FUTURES_PER_DRAW = 8
+# The warnings that a run of a simulated method can give by chance, and how often a healthy one may.
+_BY_CHANCE = (
+    Code.UNEVEN_WEIGHTS,
+    Code.COLLAPSED_FILTER,
+    Code.COLLAPSED_SMOOTHER,
+    Code.LOST_PARTICLES,
+    Code.FEW_ANCESTORS,
+    Code.UNLIKELY_START,
+)
+_HEALTHY_RATE = 0.05
 
 
 def states(setup: Setup, xs: np.ndarray, at: TimesLike | None, key: PRNGKeyArray, progress: bool) -> Estimate:
@@ -41,9 +50,10 @@ def states(setup: Setup, xs: np.ndarray, at: TimesLike | None, key: PRNGKeyArray
         _check_size(len(xs), data, state_size(model, data.steps))
         call = bind(_path, (setup.target, data))
     paths, status = for_each_draw(setup, call, xs, key, progress)
-    paths = paths[_usable(status)][:, rows]
-    if not (worst := _worst(status)).ok and not worst.failed:
-        warnings.warn(worst.message, RuntimeWarning, stacklevel=3)
+    usable = _usable(status)
+    paths = paths[usable][:, rows]
+    if not (overall := _overall(status, usable)).ok:
+        warnings.warn(overall.message, RuntimeWarning, stacklevel=3)
     mean = paths.mean(0)
     return with_labels(Estimate(mean, _spread(paths - mean), draws=paths), labels, model.state_names)
 
@@ -60,7 +70,7 @@ def forecast(setup: Setup, xs: np.ndarray, horizon: Horizon, key: PRNGKeyArray, 
     laws, status = for_each_draw(setup, call, xs, key, progress)
     usable = _usable(status)
     (mean, cov, y), (state_mean, state_cov, x) = (_mixture(*(part[usable] for part in law)) for law in laws)
-    status = _worst(jax.tree.map(lambda column: column[usable], status))
+    status = _overall(status, usable)
     of_states = Estimate(state_mean, state_cov, draws=x)
     result = Forecast(mean, cov, of_states, status, type(target.method).__name__, draws=y)
     return with_labels(result, future.labels, model.state_names)
@@ -84,23 +94,18 @@ def _path(parts: tuple[Target, Data], x: Array, key: PRNGKeyArray, index: Array)
 def _forecast(
     parts: tuple[Target, Data], x: Array, key: PRNGKeyArray, index: Array
 ) -> tuple[list[tuple[Array, Array, Array]], Status]:
-    (target, future), keys = parts, jax.random.split(jax.random.fold_in(key, index), 4)
+    (target, future), keys = parts, jax.random.split(jax.random.fold_in(key, index), 3)
     model, method = _model_at(target, x), target.method
-    past = lambda: method.filter(model, target.series._replace(key=keys[0]))[1]
-    result = fuse(lambda: method.forecast(model, future._replace(key=keys[1]), past()))
-    laws = [
-        (law.mean, law.cov, _some_draws(law, k)) for law, k in ((result, keys[2]), (result.states, keys[3]))
-    ]
-    return laws, result.status
 
+    def run() -> tuple[Forecast, tuple[Array, Array]]:
+        filtered, carry = method.filter(model, target.series._replace(key=keys[0]))
+        result = method.forecast(model, future._replace(key=keys[1]), carry)
+        return result, future_paths(
+            method, model, future, (filtered, carry), result, keys[2], _FUTURES_PER_DRAW
+        )
 
-def _some_draws(law: AbstractJointEstimate, key: PRNGKeyArray) -> Array:
-    if law.draws is not None:
-        return law.draws[jax.random.randint(key, (_FUTURES_PER_DRAW,), 0, len(law.draws))]
-    noise = jax.random.normal(key, (*law.mean.shape, _FUTURES_PER_DRAW), law.mean.dtype)
-    unknown = jnp.isinf(law.variance)[..., None]
-    finite = jax.vmap(linalg.colour)(jnp.where(jnp.isinf(law.cov), 0, law.cov), noise)
-    return law.mean + jnp.moveaxis(jnp.where(unknown, noise * jnp.inf, finite), -1, 0)
+    result, (x, y) = fuse(run)
+    return [(result.mean, result.cov, y), (result.states.mean, result.states.cov, x)], result.status
 
 
 def _spread(deviations: np.ndarray) -> Any:
@@ -115,6 +120,16 @@ def _mixture(means: np.ndarray, covs: np.ndarray, draws: np.ndarray) -> tuple[An
 def _worst(status: Status) -> Status:
     index = np.argmax(status.code)
     return jax.tree.map(lambda column: column[index], status)
+
+
+def _overall(status: Status, usable: np.ndarray) -> Status:
+    """The commonest warning among the usable draws. Those that come by chance count only if they are too many."""
+    code, step = np.asarray(status.code)[usable], np.asarray(status.step)[usable]
+    by_chance, expected = np.isin(code, _BY_CHANCE), _HEALTHY_RATE * len(code)
+    if by_chance.sum() <= expected + 3 * np.sqrt(expected * (1 - _HEALTHY_RATE)):
+        code, step = np.where(by_chance, 0, code), np.where(by_chance, -1, step)
+    index = np.argmax(np.where(code > 0, np.bincount(code)[code], 0))
+    return Status(code[index], step[index])
 
 
 def _usable(status: Status) -> np.ndarray:

@@ -33,7 +33,6 @@ from ..gaussian.state import GaussianState, map_direction, predict, state_moment
 from ..gaussian.system import SystemRow
 from ..gaussian.update import ScalarObservations, assimilate, scan_scalars
 from ..predictive import quantile_residual
-from . import response
 from .approximation import LaplaceProblem
 from .mode import expand, find_mode
 
@@ -49,7 +48,7 @@ class AssumedDensityStep(NamedTuple):
 
     mean: Array
     cov: Array
-    predicted: tuple[Array, Array]
+    signal: tuple[Array, Array]  # its mean and variance before the row
     log_density: Array
     residuals: Array
     in_diffuse_phase: Array
@@ -171,7 +170,7 @@ def run(
         return state, AssumedDensityStep(
             mean,
             with_infinities(cov, diffuse_direction),
-            response.predicted(family, *_signal_law(before, matrix, offset)),
+            _signal_law(before, matrix, offset),
             log_densities.sum(),
             residuals,
             jnp.bool_(False) if before.diffuse is None else before.diffuse.is_diffuse.any(),

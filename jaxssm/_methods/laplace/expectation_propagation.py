@@ -120,7 +120,7 @@ def signal_law(
             jnp.int32(0),
         )
         goes_on = lambda state: (state[2] > 1) & (state[3] < _MOST_ITERATIONS)
-        natural, _, size, count = lax.while_loop(goes_on, iterate, first)
+        natural, _, size, _ = lax.while_loop(goes_on, iterate, first)
         return natural, size <= 1
 
     damped = lambda natural: natural + _DAMPED_STEP * (update(natural) - natural)

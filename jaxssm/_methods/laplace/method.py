@@ -10,16 +10,17 @@ from jaxtyping import Array
 
 from ..._model.family import FamilyObservation, check_support
 from ..._model.initial import AbstractGaussianInitial
-from ..._model.linear import AbstractLinearDynamics, draw_normal
+from ..._model.linear import AbstractLinearDynamics
 from ..._model.model import Model
-from ..._model.simulation import draw_states
 from ..._numerics import linalg
-from ..._numerics.padded import real_length, real_rows, scan_real
+from ..._numerics.padded import real_length
 from ..._numerics.score import conclude
 from ..._numerics.status import Code, Status, code_if, first_trouble, merge, report
 from ..._results import Filtered, Forecast, Marginals, Smoothed
+from ...families._base import family_at
 from .. import predictive
 from ..base import AbstractMethod, Capabilities, Data, always_exact, padding_of
+from ..family_law import FamilyLaw, family_law
 from ..gaussian.filter import FilterState
 from ..gaussian.kalman import Kalman
 from ..gaussian.method import FilterCarry
@@ -37,6 +38,13 @@ def _fitted(approximation: Approximation, variance: Array, status: Status) -> tu
     law, settled = expectation_propagation.signal_law(approximation, variance, matters & ~status.failed)
     fitted = problem.each_step(response.fitted, law, jnp.isinf(variance))
     return fitted, report(code_if(~settled, Code.UNSETTLED_SMOOTHER))
+
+
+def _law(problem: LaplaceProblem, mean: Array, variance: Array) -> FamilyLaw | None:
+    """The law of observations whose signals are normal."""
+    family, steps, p = problem.observation.family, problem.data.steps, mean.shape[1]
+    at_step = lambda t, u, *signal: (family_at(family, t, u, p), *signal)
+    return family_law(at_step, steps.times, steps.inputs, mean, variance, signal_is_known=False)
 
 
 class Laplace(AbstractMethod):
@@ -157,9 +165,8 @@ class Laplace(AbstractMethod):
             (jnp.int32(0), jnp.int32(0)) if carry is None else (carry.steps, carry.diffuse_steps)
         )
         start = None if carry is None else carry.filter_state.state
-        state, rows = assumed_density.run(
-            LaplaceProblem.of(model, data), start, predictive.jitters(data, done)
-        )
+        problem = LaplaceProblem.of(model, data)
+        state, rows = assumed_density.run(problem, start, predictive.jitters(data, done))
         trouble, terms = first_trouble(rows.code), rows.log_density
         trouble = report(trouble.code, trouble.step + done)
         if carry is None:
@@ -174,7 +181,9 @@ class Laplace(AbstractMethod):
             )
         terms = jnp.where(status.failed & (done + jnp.arange(len(terms)) >= status.step), -jnp.inf, terms)
         diffuse_steps += rows.in_diffuse_phase.sum(dtype=jnp.int32)
-        predicted, info = Marginals(*rows.predicted), {"log_predictive": rows.log_density}
+        moments = problem.each_step(response.predicted, *rows.signal)
+        predicted = Marginals(*moments, _law=_law(problem, *rows.signal))
+        info = {"log_predictive": rows.log_density}
         result = Filtered(
             rows.mean, rows.cov, total, status, terms, predicted, rows.residuals, diffuse_steps, info
         )
@@ -183,26 +192,16 @@ class Laplace(AbstractMethod):
         )
 
     def forecast(self, model: Model, future: Data, carry: FilterCarry) -> Forecast:
-        problem, steps = LaplaceProblem.of(model, future), future.steps
+        problem = LaplaceProblem.of(model, future)
         signal = Kalman().forecast(*problem.observing(future.y, jnp.zeros_like(future.y)), carry)
 
-        def observe(key: Array) -> Array:
-            start_key, state_key, observation_key = jax.random.split(key, 3)
-            states = draw_states(
-                model,
-                draw_normal(start_key, *finite_moments(carry.filter_state.state)),
-                steps,
-                None,
-                state_key,
-            )
-            rows = jax.random.split(observation_key, len(states)), states, steps.times, steps.inputs
-            if (real := real_rows(steps)) is None:
-                return jax.vmap(model.observation.draw)(*rows)
-            return scan_real(lambda _, row: (None, model.observation.draw(*row)), None, rows, real)[1]
-
+        start = finite_moments(carry.filter_state.state)
+        observe = lambda key: predictive.draw_future(model, *start, future, key)[1]
         draws = jax.vmap(observe)(predictive.forecast_keys(model, future))
-        mean, cov = predictive.sample_moments(draws)
-        if problem.each_step(lambda family, at: family.moments(at), signal.mean) is not None:
-            mean, variance = problem.each_step(response.predicted, signal.mean, signal.variance)
-            cov = predictive.with_variances(cov, variance)
-        return dataclasses.replace(signal, mean=mean, cov=cov, draws=draws)
+        if problem.each_step(lambda family, at: family.moments(at), signal.mean) is None:
+            mean, cov = predictive.sample_moments(draws)
+        else:
+            mean = problem.each_step(response.predicted, signal.mean, signal.variance)[0]
+            cov = problem.each_step(response.joint_cov, signal.mean, signal.cov)
+        law = _law(problem, signal.mean, signal.variance)
+        return dataclasses.replace(signal, mean=mean, cov=cov, draws=draws, _law=law)
