@@ -107,6 +107,17 @@ def _residuals(
     return jnp.where(jnp.isnan(y), jnp.nan, residuals)
 
 
+def _rounding(observation: AbstractObservation, data: Data, states: Array, variance: Array) -> Status:
+    if not isinstance(observation, FamilyObservation):
+        return report()
+
+    def at_step(y: Array, variance: Array, *row: PyTree) -> Array:
+        family, signal = observation.law(*row)
+        return predictive.rounding_code(family, y, signal, variance)
+
+    return first_trouble(jax.vmap(at_step)(data.y, variance, states, data.steps.times, data.steps.inputs))
+
+
 def _check_missing_row(model: Model, data: Data, row: int) -> None:
     """If the observation has no moments, a missing cell reaches the dynamics as NaN. Raise if they return NaN."""
     dynamics, m = model.dynamics, state_size(model, data.steps)
@@ -170,13 +181,16 @@ class Feedback(AbstractMethod):
         self, model: Model, data: Data, carry: FeedbackCarry | None = None
     ) -> tuple[Filtered, FeedbackCarry]:
         states, terms, end = _run(model, data, carry)
-        jitters, steps = predictive.jitters(data, end.steps - real_length(data.steps)), data.steps
+        steps, done = data.steps, end.steps - real_length(data.steps)
+        jitters = predictive.jitters(data, done)
         at_step = lambda *row: _residuals(model.observation, *row)
         residuals = jax.vmap(at_step)(data.y, states, steps.times, steps.inputs, jitters)
         mean, variance = _moments(model, data, states) or [jnp.full_like(data.y, jnp.nan)] * 2
         # A Gaussian observation needs no law beside its moments.
         law = None if is_gaussian(model.observation) else known_law(model.observation, states[None], steps)
         predicted = Marginals(mean, variance, _law=law)
+        rounded = _rounding(model.observation, data, states, variance)
+        end = end._replace(status=merge(end.status, report(rounded.code, rounded.step + done)))
         outcome = (end.log_likelihood, end.status)
         return Filtered(states, _zero_covs(states), *outcome, terms, predicted, residuals, jnp.int32(0)), end
 

@@ -18,12 +18,17 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._model.linear import draw_normal
 from .._model.model import Model, state_size
 from .._model.simulation import draw_states
-from .._numerics import linalg
+from .._numerics import counting, linalg
 from .._numerics.memory import check_memory
 from .._numerics.padded import real_rows, scan_real
+from .._numerics.status import Code, code_if
+from ..families import AbstractFamily
 from .base import Data
 
 FORECAST_DRAWS = 10_000
+_MOST_ROUNDING = (
+    0.25  # in standard deviations; it bounds the error of a residual, which is about a third of it
+)
 
 
 def key_of(data: Data) -> PRNGKeyArray:
@@ -68,6 +73,20 @@ def quantile_residual(at_most: Array, atom: Array | float, jitter: Array) -> Arr
     """The randomised quantile residual, from F(y), P(Y = y) and u."""
     eps = linalg.epsilon(at_most)
     return ndtri(jnp.clip(at_most - jitter * atom, eps, 1 - eps))
+
+
+def rounding_code(family: AbstractFamily, y: Array, signal: Array, variance: Array) -> Array:
+    """A warning if rounding a row or its signal is no small change beside the predicted `variance` of the row."""
+    if family.moments(signal) is None:
+        return jnp.int32(0)
+    mean = lambda signal: jnp.asarray(family.moments(signal)[0], y.dtype)  # type: ignore[index]
+    size = jnp.abs(signal) + jnp.abs(
+        counting.log_or_zero(jnp.asarray(getattr(family, "exposure", 1), y.dtype))
+    )
+    rounding = linalg.epsilon(y) * (jnp.abs(y) + jnp.abs(jax.jvp(mean, (signal,), (size,))[1]))
+    return code_if(
+        ((rounding > _MOST_ROUNDING * jnp.sqrt(variance)) & (variance > 0)).any(), Code.PRECISION_LOSS
+    )
 
 
 def sample_moments(draws: Float[Array, "n T d"], weights: Array | None = None) -> tuple[Array, Array]:

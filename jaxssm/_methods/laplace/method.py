@@ -167,7 +167,9 @@ class Laplace(AbstractMethod):
         start = None if carry is None else carry.filter_state.state
         problem = LaplaceProblem.of(model, data)
         state, rows = assumed_density.run(problem, start, predictive.jitters(data, done))
-        trouble, terms = first_trouble(rows.code), rows.log_density
+        moments = problem.each_step(response.predicted, *rows.signal)
+        rounded = problem.each_step(predictive.rounding_code, data.y, rows.signal[0], moments[1])
+        trouble, terms = merge(first_trouble(rows.code), first_trouble(rounded)), rows.log_density
         trouble = report(trouble.code, trouble.step + done)
         if carry is None:
             total, status = self.log_likelihood(model, data)
@@ -181,7 +183,6 @@ class Laplace(AbstractMethod):
             )
         terms = jnp.where(status.failed & (done + jnp.arange(len(terms)) >= status.step), -jnp.inf, terms)
         diffuse_steps += rows.in_diffuse_phase.sum(dtype=jnp.int32)
-        moments = problem.each_step(response.predicted, *rows.signal)
         predicted = Marginals(*moments, _law=_law(problem, *rows.signal))
         info = {"log_predictive": rows.log_density}
         result = Filtered(
