@@ -18,10 +18,10 @@ def _term(count: Array, log_ratio: Array) -> Array:
 
 
 def negative_binomial(y: Array, log_mean: Array, size: Array) -> Array:
-    seen = jnp.log1p(y / size)
-    shrinkage = seen - jax.nn.softplus(log_mean - jnp.log(size))
+    seen, log_odds = jnp.log1p(y / size), log_mean - jnp.log(size)
+    shrinkage = seen - jax.nn.softplus(log_odds)
     constant = factorial_rest(y + size) - factorial_rest(size) - factorial_rest(y) - seen
-    excess = jnp.where(y > 0, shrinkage + log_mean - log_or_zero(y), 0)
+    excess = jnp.where(y > 0, jnp.log1p(size / jnp.where(y > 0, y, 1)) - jax.nn.softplus(-log_odds), 0)
     return jnp.where(y > 0, _term(size, shrinkage) + _term(y, excess), size * shrinkage) + constant
 
 

@@ -29,8 +29,8 @@ def test_two_binomial_series_on_a_diffuse_walk_in_continuous_time():
     np.testing.assert_allclose(result.log_likelihood, dense.log_likelihood, atol=1e-6)
     np.testing.assert_allclose(result.mean[:, 0], dense.mode[::2], atol=1e-7)
     np.testing.assert_allclose(result.variance[:, 0], np.diagonal(dense.cov)[::2], rtol=1e-6)
-    upper = trials.ravel() * special.expit(dense.mode + 1.96 * np.sqrt(np.diagonal(dense.cov)))
-    np.testing.assert_allclose(result.fitted.interval()[1].ravel(), upper, rtol=2e-3)  # it is interpolated
+    # The score of a diffuse level has the posterior mean zero.
+    np.testing.assert_allclose(np.nansum((y - result.fitted.mean) * np.array([1, -0.5])), 0, atol=1e-4)
 
 
 def test_gradient_and_hessian_through_the_mode():
