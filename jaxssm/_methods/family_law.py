@@ -28,7 +28,7 @@ class FamilyLaw(AbstractLaw):
 
     mean: Float[Array, "T p *signals"]
     variance: Float[Array, "T p"]
-    info: list[Array]  # the family's arrays, with a row for each step
+    info: list[AnyArray]  # the family's arrays, with a row for each step
     family: Skeleton = eqx.field(static=True)
     signal_is_known: bool = eqx.field(static=True)
 

@@ -66,7 +66,7 @@ def _remainders(approximation: Approximation, spread: Array) -> Float[Array, "T 
         kept = (trial > _NEGLIGIBLE) | (z == 0)
         return jnp.where(kept, approximation.remainder(mode + jnp.where(kept, step, 0)), -jnp.inf)
 
-    return jax.vmap(at, out_axes=-1)(_NODES.astype(mode.dtype))
+    return jax.vmap(at, out_axes=-1)(jnp.asarray(_NODES, mode.dtype))
 
 
 def signal_law(

@@ -43,7 +43,7 @@ def _fitted(approximation: Approximation, variance: Array, status: Status) -> tu
 def _law(problem: LaplaceProblem, mean: Array, variance: Array) -> FamilyLaw | None:
     """The law of observations whose signals are normal."""
     family, steps, p = problem.observation.family, problem.data.steps, mean.shape[1]
-    at_step = lambda t, u, *signal: (family_at(family, t, u, p), *signal)
+    at_step = lambda t, u, mean, variance: (family_at(family, t, u, p), mean, variance)
     return family_law(at_step, steps.times, steps.inputs, mean, variance, signal_is_known=False)
 
 
