@@ -77,7 +77,8 @@ def family_law(
         family, mean, variance = at_step(*row)
         arrays, skeleton = taken_apart(family)
         skeletons.append(skeleton)
-        return None if type(family).cdf is AbstractFamily.cdf else (mean, variance, arrays)
+        cdf = jax.eval_shape(lambda: family.cdf(jnp.ones_like(variance), mean))
+        return None if cdf is None else (mean, variance, arrays)
 
     found = jax.vmap(parts)(*columns)
     return None if found is None else FamilyLaw(*found, skeletons[0], signal_is_known)
