@@ -15,12 +15,20 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._model.linear import draw_normal
 from .._model.model import Model, state_size
-from .._numerics import linalg
+from .._model.simulation import draw_states
+from .._numerics import counting, linalg
 from .._numerics.memory import check_memory
+from .._numerics.padded import real_rows, scan_real
+from .._numerics.status import Code, code_if
+from ..families import AbstractFamily
 from .base import Data
 
 FORECAST_DRAWS = 10_000
+_MOST_ROUNDING = (
+    0.25  # in standard deviations; it bounds the error of a residual, which is about a third of it
+)
 
 
 def key_of(data: Data) -> PRNGKeyArray:
@@ -36,6 +44,24 @@ def forecast_keys(model: Model, future: Data) -> PRNGKeyArray:
     return jax.random.split(key_of(future), FORECAST_DRAWS)
 
 
+def draw_observations(model: Model, states: Float[Array, "T m"], future: Data, key: PRNGKeyArray) -> Array:
+    """An observation (T, p) along one path of the states."""
+    steps = future.steps
+    rows = jax.random.split(key, len(states)), states, steps.times, steps.inputs
+    if (real := real_rows(steps)) is None:
+        return jax.vmap(model.observation.draw)(*rows)
+    return scan_real(lambda _, row: (None, model.observation.draw(*row)), None, rows, real)[1]
+
+
+def draw_future(
+    model: Model, mean: Array, cov: Array, future: Data, key: PRNGKeyArray
+) -> tuple[Array, Array]:
+    """One joint path of the states (T, m) and observations (T, p), after a normal state with these moments."""
+    start_key, state_key, observation_key = jax.random.split(key, 3)
+    states = draw_states(model, draw_normal(start_key, mean, cov), future.steps, future.grid, state_key)
+    return states, draw_observations(model, states, future, observation_key)
+
+
 def jitters(data: Data, steps_done: Array) -> Float[Array, "T p"]:
     """A uniform draw for each cell, which does not depend on how the series was cut into updates."""
     key = jax.random.fold_in(key_of(data), 2)
@@ -47,6 +73,20 @@ def quantile_residual(at_most: Array, atom: Array | float, jitter: Array) -> Arr
     """The randomised quantile residual, from F(y), P(Y = y) and u."""
     eps = linalg.epsilon(at_most)
     return ndtri(jnp.clip(at_most - jitter * atom, eps, 1 - eps))
+
+
+def rounding_code(family: AbstractFamily, y: Array, signal: Array, variance: Array) -> Array:
+    """A warning if rounding a row or its signal is no small change beside the predicted `variance` of the row."""
+    if family.moments(signal) is None:
+        return jnp.int32(0)
+    mean = lambda signal: jnp.asarray(family.moments(signal)[0], y.dtype)  # type: ignore[index]
+    size = jnp.abs(signal) + jnp.abs(
+        counting.log_or_zero(jnp.asarray(getattr(family, "exposure", 1), y.dtype))
+    )
+    rounding = linalg.epsilon(y) * (jnp.abs(y) + jnp.abs(jax.jvp(mean, (signal,), (size,))[1]))
+    return code_if(
+        ((rounding > _MOST_ROUNDING * jnp.sqrt(variance)) & (variance > 0)).any(), Code.PRECISION_LOSS
+    )
 
 
 def sample_moments(draws: Float[Array, "n T d"], weights: Array | None = None) -> tuple[Array, Array]:
