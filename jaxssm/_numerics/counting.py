@@ -39,21 +39,6 @@ def poisson(y: Array, log_mean: Array) -> Array:
     return jnp.where(y > 0, y * (excess - jnp.expm1(excess)) - factorial_rest(y), -jnp.exp(log_mean))
 
 
-def negative_binomial(y: Array, log_mean: Array, size: Array) -> Array:
-    seen = jnp.log1p(y / size)
-    shrinkage = seen - jax.nn.softplus(log_mean - jnp.log(size))
-    constant = factorial_rest(y + size) - factorial_rest(size) - factorial_rest(y) - seen
-    return (size + y) * shrinkage + y * jnp.where(y > 0, log_mean - log_or_zero(y), 0) + constant
-
-
-def binomial(y: Array, logit: Array, trials: Array) -> Array:
-    def share(count: Array, logit: Array) -> Array:
-        log_ratio = jax.nn.log_sigmoid(logit) - (log_or_zero(count) - log_or_zero(trials))
-        return count * log_ratio - factorial_rest(count)
-
-    return share(y, logit) + share(jnp.maximum(trials - y, 0), -logit) + factorial_rest(trials)
-
-
 def draw_poisson(key: PRNGKeyArray, mean: Array) -> Array:
     """Floating counts. Large means take a normal law corrected for skew, whose error is of order 1 / mean."""
     small_key, large_key = jax.random.split(key)

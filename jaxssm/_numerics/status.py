@@ -60,14 +60,14 @@ MESSAGES = {
         "for a regressor that is always zero or repeats another, or for too short a series; or give those "
         "states a Normal start."
     ),
-    Code.UNSETTLED_SMOOTHER: "The iterated smoother was still moving. Give the method more `passes`.",
+    Code.UNSETTLED_SMOOTHER: "The iterated smoother was still moving. Give the EKF or UKF more `passes`, or Laplace `draws`.",
     Code.UNRESOLVED_COEFFICIENT: (
         "A coefficient of LinearSDE varies too quickly within a gap to be integrated accurately. Add rows of NaN "
         "inside that gap, at the coefficient's jumps if it has any, or use SDE with a small `dt`."
     ),
     Code.PRECISION_LOSS: (
-        "A variance fell to the rounding error of an earlier, far larger one, so results may be inaccurate. "
-        "Work in float64, and use Diffuse instead of a very wide Normal start."
+        "A variance fell to the rounding error of an earlier, far larger one, or of a very large count, so results "
+        "may be inaccurate. Work in float64, and use Diffuse instead of a very wide Normal start."
     ),
     Code.UNEVEN_WEIGHTS: (
         "A few paths carry nearly all the importance weight, so results are noisy and biased. Raise `draws`, or "
@@ -244,6 +244,11 @@ def merge(earlier: Status, later: Status) -> Status:
     """The earlier status, unless the later one is more severe: a failure outranks a warning, and that outranks ok."""
     worse = (earlier.ok & (later.code > 0)) | ((earlier.code < FIRST_FAILURE) & later.failed)
     return Status(jnp.where(worse, later.code, earlier.code), jnp.where(worse, later.step, earlier.step))
+
+
+def after_move(of_move: Array, of_update: Array) -> Array:
+    """A row's code. A move's failure comes first, since it causes the update's; its warning hides no failure."""
+    return jnp.where(of_move >= FIRST_FAILURE, of_move, jnp.maximum(of_move, of_update))
 
 
 def first_trouble(codes: Int[Array, " T"]) -> Status:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxssm._data import read_extra_times
+from jaxssm._data.extra_times import locate_extra_times
 from jaxssm._inference.mcmc.workers import for_each_draw
 from jaxssm._inference.problem.predictions import Horizon
 from jaxssm._inference.problem.prepare import Setup
@@ -22,8 +22,8 @@ from jaxssm._numerics.status import Code, Status
 from jaxssm._results import Estimate, Forecast, with_labels
 from jaxssm._types import AnyArray, TimesLike
 from jaxssm._verbs import Problem
+from jaxssm._verbs.any_times import with_extra_rows
 from jaxssm._verbs.onward import Ending
-from jaxssm._verbs.problem import make_data
 
 _FUTURES_PER_DRAW = 8
 # The warnings that a run of a simulated method can give by chance, and how often a healthy one may.
@@ -45,8 +45,8 @@ def states(setup: Setup, xs: np.ndarray, at: TimesLike | None, key: PRNGKeyArray
     with setup.precision():
         model = setup.model(setup.target.space.starts())
         if at is not None:
-            y, steps, labels, rows = read_extra_times(data.y, data.steps, labels, at)
-            data = make_data(model, y, steps, data.key, setup.dtype, added=rows)
+            extra, labels = locate_extra_times(data.steps, labels, at)
+            data, rows, _ = with_extra_rows(model, data, extra)
         _check_size(len(xs), data, state_size(model, data.steps))
         call = bind(_path, (setup.target, data))
     paths, status = for_each_draw(setup, call, xs, key, progress)

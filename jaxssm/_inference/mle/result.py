@@ -119,7 +119,7 @@ class Fit(Criteria[float, int], Fitted):
 
         >>> nile = ssm.fit(ssm.models.Structural(), ssm.datasets.load("nile")["flow"])
         >>> nile.profile("level_variance", [500, 1469, 5000])["log_likelihood"].round(1).tolist()
-        [-634.2, -633.5, -635.0]
+        [-634.2, -633.5, -634.8]
         """
         return profile_frame(self._interior.whole or self._interior, name, values, progress, FitWarning)
 
@@ -213,7 +213,7 @@ class Fit(Criteria[float, int], Fitted):
     def residuals(self) -> "np.ndarray | pd.DataFrame":
         """Standardised one-step errors (T, p), NaN where missing or diffuse; a frame if `y` had labels.
 
-        For a family they are the normal scores of the PIT, which is randomised for counts.
+        For a family they are the normal scores of the PIT, which is randomised for counts, except under `Particle`.
         """
         labels, residuals = self._interior.setup.labels, self._interior.residuals.copy()
         if not labels.labelled:

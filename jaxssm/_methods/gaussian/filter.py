@@ -24,7 +24,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._numerics.padded import scan_real
-from ..._numerics.status import FIRST_FAILURE, Code, Status, code_if, merge, report
+from ..._numerics.status import Code, Status, after_move, code_if, merge, report
 from . import square_root
 from .state import GaussianState, Transition, log_information_term, predict
 from .system import LinearisedObservation, System, SystemRow
@@ -99,8 +99,7 @@ def predict_and_update(
 
     # A fault in the model takes precedence, since it causes any fault that the update then finds.
     code = jnp.where(observation.code > 0, observation.code, innovations.code.max())
-    of_move = jnp.where(row.moves, transition.code, 0)
-    code = jnp.where(of_move >= FIRST_FAILURE, of_move, jnp.maximum(code, of_move))
+    code = after_move(jnp.where(row.moves, transition.code, 0), code)
     status = merge(filter_state.status, Status(code, row.step))
     filter_state = FilterState(filtered, filter_state.log_likelihood + innovations.log_density.sum(), status)
     step = FilterStep(

@@ -26,7 +26,7 @@ from jaxtyping import Array, PyTree
 from ..._model.family import cell_log_probs, filled
 from ..._numerics import linalg
 from ..._numerics.padded import scan_real
-from ..._numerics.status import FIRST_FAILURE, Code, code_if
+from ..._numerics.status import FIRST_FAILURE, Code, after_move, code_if
 from ...families import AbstractFamily
 from ..gaussian.kalman import linear_system
 from ..gaussian.state import GaussianState, map_direction, predict, state_moments, with_infinities
@@ -174,7 +174,7 @@ def run(
             log_densities.sum(),
             residuals,
             jnp.bool_(False) if before.diffuse is None else before.diffuse.is_diffuse.any(),
-            jnp.where(row.moves & (transition.code > 0), transition.code, codes.max()),
+            after_move(jnp.where(row.moves, transition.code, 0), codes.max()),
         )
 
     rows = (system.rows, data.steps.times, data.steps.inputs, jitters)

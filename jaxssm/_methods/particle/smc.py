@@ -29,6 +29,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from ..._model.base import log_observation
 from ..._model.initial import AbstractGaussianInitial
+from ..._model.linear import coefficient_status
 from ..._model.model import Model, state_size
 from ..._numerics import draws
 from ..._numerics.status import Code, Status, code_if, first_trouble, merge, report
@@ -139,6 +140,8 @@ class SMC:
             rows, kept = take(rows, grid.last), take(carry.kept, slice(-1))
             status = merge(status, grid.status())
         trouble = first_trouble(self._codes(rows, fresh, predictive))
+        of_dynamics = coefficient_status(self.model.dynamics, self.data.steps, particles.x.shape[1])
+        trouble = merge(of_dynamics, trouble)
         status = merge(status, report(trouble.code, trouble.step + state.steps))
         total, steps = state.total + rows.term.sum(), state.steps + len(rows.term)
         return SMCState(carry.particles, total, status, steps, carry.lineages), rows, kept
@@ -269,7 +272,13 @@ class SMC:
             if particles.x.dtype != dtype:
                 raise ValueError("Particle's jitter needs a real-valued state, but this one holds integers.")
             noise = self.settings.jitter * normals(self.keys.jitter[substep.index], particles.x.shape, dtype)
-            jittered = lambda each: each._replace(x=jnp.where(substep.dt > 0, each.x + noise, each.x))
+            # On a grid, `resets` tells the data's own rows from those that `at` added.
+            due = (
+                substep.dt > 0
+                if self.data.grid is None
+                else (substep.dt > 0) & (substep.resets | (substep.index == 0))
+            )
+            jittered = lambda each: each._replace(x=jnp.where(due, each.x + noise, each.x))
             particles, copy = jittered(particles), copy and jittered(copy)
         memory = carry.memory
         if memory is not None:
