@@ -69,15 +69,6 @@ def merge_extra_times(y: AnyArray, steps: Steps, extra: ExtraTimes) -> tuple[Any
     return take_rows(y, xp.where(order < n, order, -1)), merged, xp.argsort(order)[n:]
 
 
-def read_extra_times(
-    y: AnyArray, steps: Steps, labels: Labels, at: TimesLike
-) -> tuple[AnyArray, Steps, Labels, AnyArray]:
-    """`merge_extra_times` for the times `at`, with the labels of the added rows."""
-    extra, added = locate_extra_times(steps, labels, at)
-    y, steps, rows = merge_extra_times(y, steps, extra)
-    return y, steps, added, rows
-
-
 def _time_axis(steps: Steps, extra: AnyArray | ExtraTimes) -> tuple[ModuleType, AnyArray, AnyArray]:
     """NumPy with the times and gaps in float64, or JAX if anything is traced."""
     if any(map(is_traced, jax.tree.leaves((extra, steps.times, steps.gaps)))):

@@ -60,7 +60,9 @@ MESSAGES = {
         "for a regressor that is always zero or repeats another, or for too short a series; or give those "
         "states a Normal start."
     ),
-    Code.UNSETTLED_SMOOTHER: "The iterated smoother was still moving. Give the EKF or UKF more `passes`, or Laplace `draws`.",
+    Code.UNSETTLED_SMOOTHER: (
+        "The iterated smoother was still moving. Give the EKF or UKF more `passes`, or Laplace `draws`."
+    ),
     Code.UNRESOLVED_COEFFICIENT: (
         "A coefficient of LinearSDE varies too quickly within a gap to be integrated accurately. Add rows of NaN "
         "inside that gap, at the coefficient's jumps if it has any, or use SDE with a small `dt`."

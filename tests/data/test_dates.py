@@ -6,7 +6,9 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxssm._data import read_extra_times, read_future, read_series
+from jaxssm._data import read_future, read_series
+
+from .extra_rows import read_extra_times
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxssm._data import read_extra_times, read_future, read_series, read_steps
+from jaxssm._data import read_future, read_series, read_steps
+
+from .extra_rows import read_extra_times
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -184,7 +184,7 @@ class Posterior(Storable):
     ) -> Forecast:
         """The next observations and their `.states`, averaged over `n` draws of the parameters.
 
-        Intervals come from `.draws`, which follow each step's law but need not form paths.
+        Intervals come from `.draws`, which are joint paths, each under its own parameters.
         """
         horizon = (steps, future_times, future_inputs)
         return predictive.forecast(

@@ -57,7 +57,7 @@ class Ridge:
         if trials.with_gradient:
             gradient = np.mean([trials(x)[0].gradient for _ in range(8)], axis=0) @ self._others
         else:
-            rise = lambda step: np.subtract(*(run.value for run in trials(x + step, x - step))) / 3
+            rise = lambda step: np.diff([run.value for run in trials(x - step, x + step)])[0] / 3
             gradient = np.array([(rise(1.5 * axis) + rise(1.5 * axis)) / 2 for axis in self._others.T])
         points = [x]
         if 1 < np.linalg.norm(gradient) < np.inf:

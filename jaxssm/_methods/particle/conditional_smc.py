@@ -30,7 +30,7 @@ from ..base import Data
 from .method import Particle, smc_for
 from .proposals.base import AbstractProposal, Noise
 from .proposals.bootstrap import Bootstrap
-from .score import Probe
+from .score import ScoreInput
 from .smc import SMC
 from .state import SMCSettings
 from .substeps import Substep, reset_accumulators
@@ -77,7 +77,7 @@ class ConditionalSMC(SMC):
         particles: WeightedParticles,
         memory: PyTree[Array],
         substep: Substep,
-        probe: Probe | None,
+        probe: ScoreInput | None,
     ) -> tuple[WeightedParticles, PyTree[Array]]:
         moved, memory = super()._move(proposal, particles, memory, substep, probe)
         return self._with_reference(moved, self.reference[substep.index], particles.log_weights[0]), memory
