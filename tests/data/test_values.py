@@ -145,7 +145,8 @@ import sys, jaxssm.datasets
 from jaxssm._data import read_future, read_series
 from jaxssm._data.extra_times import locate_extra_times, merge_extra_times
 y, steps, labels = read_series([1, None], times=[0, 2], inputs=[[1], [2]], t0=-1, continuous=True)
-read_future(labels, 1, inputs=[[3]]), merge_extra_times(y, steps, locate_extra_times(steps, labels, [1])[0]), hash(labels.tail(1))
+read_future(labels, 1, inputs=[[3]]), merge_extra_times(y, steps, locate_extra_times(steps, labels, [1])[0])
+hash(labels.tail(1))
 print(sorted({"pandas", "polars"} & set(sys.modules)))
 """
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)

@@ -123,17 +123,19 @@ class _Examination:
     def _follow(self, ridge: Ridge, i: int, doubtful: bool) -> None:
         below, above = sides = [ridge.follow(sign) for sign in (-1, 1)]
         errors, others = self.errors, np.arange(len(self.x)) != i
-        level = [side for side in sides if side.ending == "open" and (doubtful or _is_level(side))]
+        bounded = self.trials.target.space.logarithmic()[i]
+        # Those that still move at the far end of an open side are as undetermined.
+        moving = lambda side: others & (abs(side.last_move) > np.maximum(3 * errors, abs(side.shift) / 4))
+        is_level = lambda side: doubtful or not bounded or _is_level(side) or moving(side).any()
+        level = [side for side in sides if side.ending == "open" and is_level(side)]
         lost = any(side.ending == "lost" and side.stops[-1].fall < _LEVEL for side in sides)
         # Beyond a peak of known curvature, a side that levels off lower down says nothing about its width.
         shifts = [side.shift * (side.ending != "open" or bool(level)) for side in sides]
         column = np.where(abs(shifts[0]) > abs(shifts[1]), -shifts[0], shifts[1]) / 2
         self.carries[i] = abs(column) / np.linalg.norm(self.surface.basis, axis=1)
         if level:
-            # Those that still move at the far end of a level side are as undetermined.
-            moving = lambda side: abs(side.last_move) > np.maximum(3 * errors, abs(side.shift) / 4)
-            carried = others & np.any([moving(side) for side in level], axis=0)
-            at_edge = len(level) == 1 and self.trials.target.space.logarithmic()[i] and not carried.any()
+            carried = np.any([moving(side) for side in level], axis=0)
+            at_edge = len(level) == 1 and bounded and not carried.any()
             self.flags[carried], self.flags[i] = "flat", "boundary" if at_edge else "flat"
         elif lost:
             self.flags[(~others | (abs(column) > 2 * errors)) & (self.flags == "")] = "noisy"
