@@ -19,7 +19,7 @@ import jaxssm as ssm
 
 def autoregression(p):
     return ssm.Model(
-        ssm.Stationary(), ssm.LinearDynamics(p["ar"], p["q"]), ssm.LinearObservation(1.0, p["r"], p["mean"])
+        ssm.Stationary(), ssm.LinearDynamics(p["ar"], p["q"]), ssm.LinearObservation(1.0, 1.0, p["mean"])
     )
 
 
@@ -29,7 +29,7 @@ def counts(p):
 
 
 def logistic(p):
-    growth = ssm.SDE(lambda x, t, u: p["rate"] * (1 - jnp.exp(x) / p["capacity"]), p["q"], dt=0.5)
+    growth = ssm.SDE(lambda x, t, u: p["rate"] * (1 - jnp.exp(x) / p["capacity"]), p["q"], dt=1.0)
     return ssm.Model(ssm.Normal(0.0, 0.01), growth, ssm.LinearObservation(1.0, 0.04))
 
 
@@ -57,32 +57,32 @@ class Problem(NamedTuple):
 
 
 SHARE = lambda start: ssm.interval(start, 0, 1)
-AR = {"ar": 0.8, "q": 0.5, "r": 1.0, "mean": 3.0}
-AR_STARTS = {"ar": ssm.interval(0.5, -1, 1), "q": ssm.positive(1.0), "r": ssm.positive(2.0), "mean": 2.0}
+AR = {"ar": 0.8, "q": 0.5, "mean": 3.0}
+AR_STARTS = {"ar": ssm.interval(0.5, -1, 1), "q": ssm.positive(1.0), "mean": 2.0}
 PROBLEMS = {
-    "autoregression": Problem(autoregression, AR, AR_STARTS, 150, 1000),
+    "autoregression": Problem(autoregression, AR, AR_STARTS, 80, 400),
     "counts": Problem(
         counts,
         {"ar": 0.7, "q": 0.2, "level": 1.0},
         {"ar": ssm.interval(0.3, -1, 1), "q": ssm.positive(0.5), "level": 0.5},
-        120,
-        600,
+        70,
+        300,
     ),
     "logistic": Problem(
         logistic,
         {"rate": 0.4, "capacity": 20.0, "q": 0.04},
         {"rate": ssm.positive(0.8), "capacity": ssm.positive(10.0), "q": ssm.positive(0.1)},
-        60,
-        600,
+        30,
+        300,
     ),
     "herd": Problem(
         herd,
         {"infection": 0.15, "recovery": 0.25},
         {"infection": SHARE(0.3), "recovery": SHARE(0.5)},
-        50,
-        400,
+        40,
+        300,
     ),
-    "too few particles": Problem(autoregression, AR, AR_STARTS, 150, 40),
+    "too few particles": Problem(autoregression, AR, AR_STARTS, 80, 15),
 }
 
 
@@ -120,4 +120,4 @@ def main(fits, names):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 40, sys.argv[2:] or PROBLEMS)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 30, sys.argv[2:] or PROBLEMS)

@@ -66,6 +66,16 @@ def test_a_noisy_profile_matches_the_exact_one():
     np.testing.assert_allclose(np.log(ours[1:]), np.log(theirs[1:]), atol=0.15 * np.ptp(np.log(theirs[1:])))
 
 
+@pytest.mark.slow
+def test_a_noisy_profile_and_check_state_their_monte_carlo_errors():
+    ours, theirs = (fit.profile("q", [0.4, 2.0]) for fit in (by_score(), exact()))
+    errors = ours["log_likelihood_error"]
+    assert (errors > 0).all()
+    # A search that ends a third of a standard error from the peak loses 0.05.
+    np.testing.assert_array_less(abs(ours["log_likelihood"] - theirs["log_likelihood"]), 4 * errors + 0.05)
+    assert by_score().check(key=KEY).ok
+
+
 def test_a_noisy_fit_is_bootstrapped_by_its_own_optimiser():
     result = by_score().bootstrap(6, key=KEY)
     assert result.converged.all()

@@ -60,7 +60,7 @@ def estimates_the_score(target: Target, x: np.ndarray, basis: np.ndarray, bar: P
     trials, rows = Trials(target, CHECK, with_gradient=True, bar=bar), []
     points = [x, *(x + share * step for step in steps for share in (0.5, 1))]
     for done in range(1, _ROUNDS + 1):
-        rows += [trials(*points) for _ in range(_KEYS)]
+        rows += trials.each([points] * _KEYS)
         lines = ([[row[0], *row[2 * k + 1 : 2 * k + 3]] for row in rows] for k in range(len(steps)))
         found = [
             mean for runs, step in zip(lines, steps, strict=True) if (mean := _mean_residual(runs, step))

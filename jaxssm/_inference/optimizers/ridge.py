@@ -1,6 +1,6 @@
 """Following the profile of a noisy log density along one coordinate, where a quadratic does not describe it.
 
-The coordinate moves outwards in doubling steps, and the others are maximised again at each, until the density has
+The coordinate moves outwards in growing steps, and the others are maximised again at each, until the density has
 fallen by two. For a quadratic that happens two standard errors out. If it never does, the data leave that side open.
 """
 
@@ -55,10 +55,10 @@ class Ridge:
         """The fall at two standard errors, after one Newton step in the others. A curved ridge needs that step."""
         trials, x = self._trials, self._peak + sign * self._two_errors
         if trials.with_gradient:
-            gradient = np.mean([trials(x)[0].gradient for _ in range(8)], axis=0) @ self._others
+            gradient = np.mean([run.gradient for run in trials.at([x] * 8)], axis=0) @ self._others
         else:
-            rise = lambda step: np.diff([run.value for run in trials(x - step, x + step)])[0] / 3
-            gradient = np.array([(rise(1.5 * axis) + rise(1.5 * axis)) / 2 for axis in self._others.T])
+            pairs = trials.each([(x + 1.5 * axis, x - 1.5 * axis) for axis in self._others.T] * 2)
+            gradient = np.reshape([above.value - below.value for above, below in pairs], (2, -1)).mean(0) / 3
         points = [x]
         if 1 < np.linalg.norm(gradient) < np.inf:
             move = self._others @ gradient / max(float(np.linalg.norm(gradient)) / 4, 1)
@@ -84,7 +84,7 @@ class Ridge:
                 return self._narrowed(stops, stop)
             stops.append(stop)
             move = stop.x - inside.x
-            move = move * (stop.x - self._peak)[i] / move[i]
+            move = move * (stop.x - self._peak)[i] / move[i] * (2 if stop.fall < FALL / 4 else 1)
         return Side(stops, "open")
 
     def _narrowed(self, stops: list[Stop], outside: Stop) -> Side:

@@ -44,7 +44,7 @@ class Surface(NamedTuple):
 
     @property
     def relative_error(self) -> np.ndarray:
-        return self.curvature_error / np.maximum(abs(self.curvature), 0.5)
+        return self.curvature_error / np.maximum(abs(self.curvature), 0.7)
 
     @property
     def guarded_curvature(self) -> np.ndarray:
@@ -169,7 +169,7 @@ def narrow_surface(trials: Trials, x: np.ndarray, basis: np.ndarray) -> Surface 
 
 
 def _noise(trials: Trials, points: np.ndarray) -> float:
-    values = np.array([trials(point)[0].value for point in points])
+    values = np.array([run.value for run in trials.at(points)])
     return float(values.std(ddof=1)) if np.isfinite(values).all() else np.inf
 
 
@@ -214,7 +214,7 @@ def _from_scores(
     d = basis.shape[1]
     frames = effort * max(2, -(-8 // d))
     design = np.sqrt(d) * np.concatenate(np.linalg.qr(trials.generator.normal(size=(frames, d, d)))[0])
-    pairs = [trials(x + basis @ z, x - basis @ z) for z in design]
+    pairs = trials.each([(x + basis @ z, x - basis @ z) for z in design])
     usable = np.array([above.finite and below.finite for above, below in pairs])
     if usable.mean() < 0.75 or np.linalg.matrix_rank(design[usable]) < d:
         return None
@@ -237,7 +237,7 @@ def _from_values(
     count = effort * _design_size(d)
     levels = trials.generator.permuted(np.resize([0, -1.5, 0, 1.5], (d, count)), axis=1).T
     design = levels + trials.generator.uniform(-0.2, 0.2, (count, d))
-    values = np.array([trials(x + basis @ z)[0].value for z in design])
+    values = np.array([run.value for run in trials.at(x + design @ basis.T)])
     usable = np.isfinite(values)
     if usable.mean() < 0.75:
         return None

@@ -1,5 +1,7 @@
 """Independent Monte Carlo estimates of a log density, by streams of keys derived from the target's key."""
 
+import time
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -7,6 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxssm._inference.parallel.progress import ProgressBar
+from jaxssm._inference.parallel.scheduler import Background, in_chunks, is_in_a_chunk
+from jaxssm._inference.problem.prepare import precision
 from jaxssm._inference.problem.target import Target, Terms, loss, with_data
 from jaxssm._jax.programs import bind
 
@@ -14,7 +18,8 @@ from jaxssm._jax.programs import bind
 SEARCH, REVIEW, SURFACE, CHECK = range(2**30, 2**30 + 4)
 REVIEWS = 10  # runs whose mean is reported as the log-likelihood
 NOISIEST = 2.0  # the standard deviation of a run's log-likelihood, beyond which its bias distorts a fit
-_MOST_REVIEWS = 50  # runs that measure a noise which may be near that limit
+_MOST_REVIEWS = 40  # runs that measure a noise which may be near that limit
+_WORTH_A_THREAD = 0.005  # the seconds that a call takes
 
 
 class Trial(NamedTuple):
@@ -34,7 +39,7 @@ class Trials:
 
     def __init__(self, target: Target, stream: int, with_gradient: bool, bar: ProgressBar | None = None):
         self.target, self.with_gradient, self.count = target, with_gradient, 0
-        self._bar, self._stream = bar, rekeyed(target, stream)
+        self._bar, self._stream, self._fastest = bar, rekeyed(target, stream), np.inf
         key = self._stream.data.key
         self.generator = np.random.default_rng(
             stream if key is None else np.asarray(jax.random.key_data(key))
@@ -42,13 +47,42 @@ class Trials:
 
     def __call__(self, *points: np.ndarray) -> list[Trial]:
         """The estimates at these points, which share one new key (common random numbers)."""
-        target = rekeyed(self._stream, self.count)
+        began = time.monotonic()
+        found = self._counted(self._run(self.count, points))
+        self._fastest = min(self._fastest, time.monotonic() - began)
+        return found
+
+    def each(self, groups: Sequence[Sequence[np.ndarray]]) -> list[list[Trial]]:
+        """A call for each group of points. Slow ones share the cores, which changes no result."""
+        found = [self(*points) for points in groups[: 2 if self._fastest > _WORTH_A_THREAD else None]]
+        rest = groups[len(found) :]
+        if len(rest) < 2 or self._fastest < _WORTH_A_THREAD or is_in_a_chunk():
+            return found + [self(*points) for points in rest]
+        numbers, done = self.count + np.cumsum([0, *map(len, rest)]), {}
+
+        def run(places: np.ndarray) -> list[Trial]:
+            with precision(self.target.data.y.dtype):
+                return self._run(int(numbers[places[0]]), rest[places[0]])
+
+        keep = lambda places, trials: done.update({places[0]: self._counted(trials)})
+        in_chunks(run, np.arange(len(rest)), keep, Background(), largest=1)
+        return found + [done[place] for place in range(len(rest))]
+
+    def at(self, points: Iterable[np.ndarray]) -> list[Trial]:
+        """An estimate at each point, by a key of its own."""
+        return [trial for (trial,) in self.each([[point] for point in points])]
+
+    def _run(self, number: int, points: Sequence[np.ndarray]) -> list[Trial]:
+        target = rekeyed(self._stream, number)
         evaluate, dtype = bind(loss if self.with_gradient else loss_alone, target), target.data.y.dtype
         results = jax.device_get([evaluate(point.astype(dtype)) for point in points])
-        self.count += len(points)
-        if self._bar is not None:
-            self._bar.update(len(points), -results[-1][0])
         return [Trial(-float(value), -gradient.astype(float), terms) for value, gradient, terms in results]
+
+    def _counted(self, trials: list[Trial]) -> list[Trial]:
+        self.count += len(trials)
+        if self._bar is not None:
+            self._bar.update(len(trials), trials[-1].value)
+        return trials
 
 
 class MeanOfRuns(NamedTuple):
@@ -65,12 +99,12 @@ class MeanOfRuns(NamedTuple):
 def mean_of_runs(target: Target, x: np.ndarray, with_gradient: bool) -> MeanOfRuns:
     """The mean likelihood over new keys. The search's own keys would bias it upwards, since it maximised on them."""
     trials = Trials(target, REVIEW, with_gradient)
-    runs = [trials(x)[0] for _ in range(REVIEWS)]
+    runs = trials.at([x] * REVIEWS)
     values = np.array([run.terms.log_likelihood for run in runs], float)
     mean = np.logaddexp.reduce(values) - np.log(len(values))
     noise = sd_of(values)
     if NOISIEST / 2 < noise < 2 * NOISIEST:
-        more = [trials(x)[0].terms.log_likelihood for _ in range(_MOST_REVIEWS - REVIEWS)]
+        more = [run.terms.log_likelihood for run in trials.at([x] * (_MOST_REVIEWS - REVIEWS))]
         noise = sd_of(np.append(values, more))
     gradients = [run.gradient for run in runs if run.finite and with_gradient]
     terms = _typical(runs, values).terms._replace(log_likelihood=mean)
@@ -88,12 +122,12 @@ def _typical(runs: list[Trial], values: np.ndarray) -> Trial:
 
 
 def mean_likelihood(trials: Trials, x: np.ndarray, precise: bool = False) -> tuple[float, float]:
-    """The log of the mean density at `x`, to about 0.3 or if `precise` to 0.15, and the noise of one run."""
+    """The log of the mean density at `x`, to about 0.35 or if `precise` to 0.2, and the noise of one run."""
     if not trials.target.method.is_random:
         return trials(x)[0].value, 0.0
-    values = np.array([trials(x)[0].value for _ in range(6)])
-    wanted = int(min(sd_of(values), NOISIEST) ** 2 * (44 if precise else 11))
-    values = np.append(values, [trials(x)[0].value for _ in range(wanted - len(values))])
+    values = np.array([run.value for run in trials.at([x] * 6)])
+    wanted = int(min(sd_of(values), NOISIEST) ** 2 * (25 if precise else 8))
+    values = np.append(values, [run.value for run in trials.at([x] * (wanted - len(values)))])
     return float(np.logaddexp.reduce(values) - np.log(len(values))), sd_of(values)
 
 

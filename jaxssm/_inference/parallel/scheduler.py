@@ -25,6 +25,11 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def is_in_a_chunk() -> bool:
+    """Whether this thread is one of a pool, which has the other cores in use already."""
+    return hasattr(_thread, "stop")
+
+
 class Background(ProgressBar):
     """An invisible bar for a search inside a chunk. Its `update` cancels the search if the run was stopped."""
 
@@ -32,7 +37,7 @@ class Background(ProgressBar):
         super().__init__("", "", enabled=False)
 
     def update(self, count: int = 1, log_density: npt.ArrayLike | None = None) -> None:
-        if hasattr(_thread, "stop") and _thread.stop.is_set():
+        if is_in_a_chunk() and _thread.stop.is_set():
             raise CancelledError
 
 

@@ -37,7 +37,7 @@ class Likelihood:
 
     def _runs(self, *points: np.ndarray, runs: int) -> Float[np.ndarray, "runs points"]:
         return np.array(
-            [[each.terms.log_likelihood for each in self._trials(*points)] for _ in range(runs)], float
+            [[each.terms.log_likelihood for each in run] for run in self._trials.each([points] * runs)], float
         )
 
     @np.errstate(invalid="ignore")

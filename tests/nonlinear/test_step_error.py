@@ -1,0 +1,90 @@
+"""One SDE under every method, and the check of its time step after a fit."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxssm as ssm
+from jaxssm._inference.problem.euler_drawn import euler_drawn
+from jaxssm._model.grid import make_grid, subdivided
+from jaxssm._numerics.steps import Steps
+
+KEY = jax.random.key(0)
+TIMES = np.arange(8.0)
+Y = 10 * np.exp(-0.9 * TIMES) + 0.05 * np.random.default_rng(0).normal(size=8)
+PARAMS = {"rate": ssm.positive(0.5)}
+
+
+def decay(dt, solver="euler"):
+    def build(p):
+        dynamics = ssm.SDE(lambda x, t, u: -p["rate"] * x, dt=dt, solver=solver)
+        return ssm.Model(ssm.Normal(10.0, 0), dynamics, ssm.LinearObservation(1.0, 0.05**2))
+
+    return build
+
+
+COARSE = decay(0.5)
+
+
+def test_a_coarse_step_is_reported_and_the_named_one_cures_it():
+    with pytest.warns(ssm.FitWarning, match="Use dt="):
+        fit = ssm.fit(COARSE, Y, PARAMS)
+    assert fit.converged and fit.status.name == "coarse_step"
+    better = ssm.fit(decay(fit.info["better_dt"]), Y, PARAMS)
+    assert better.status.ok
+    assert better.params["rate"] == pytest.approx(0.9, abs=4 * better.std_errors["rate"])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxssm.FitWarning")
+def test_batches_panels_and_the_check_see_the_step_too():
+    slowly = 10 * np.exp(-0.001 * TIMES) + Y - 10 * np.exp(-0.9 * TIMES)
+    assert ssm.fit_many(COARSE, [Y, slowly], PARAMS).status.name == ["coarse_step", "ok"]
+    fit = ssm.fit(COARSE, ssm.Panel([Y, Y[:5]]), PARAMS)
+    check = fit.check(key=KEY)
+    assert fit.status.name == "coarse_step" and not check.ok
+    finer = sum(ssm.log_likelihood(decay(0.25)(fit.params), y) for y in (Y, Y[:5]))
+    assert check.step.difference == pytest.approx(finer - fit.log_likelihood)
+    assert (check.step.verdict, check.approximation.verdict) == ("large", "small")
+
+
+def test_a_halved_grid_is_that_of_half_the_step():
+    times = np.array([0.0, 1.0, 1.0, 4.0])
+    steps = Steps(times, np.diff(times, prepend=0), None)
+    grid = lambda dt: make_grid(ssm.SDE(lambda x, t, u: x, dt=dt, accumulators=[0]), steps)
+    for found, expected in zip(subdivided(grid(1.0), 2), grid(0.5), strict=True):
+        np.testing.assert_array_equal(found[: len(expected)], expected)
+
+
+def growth(noise, scheme=None):
+    dynamics = ssm.SDE(lambda x, t, u: x * (1 - x), noise, dt=0.5, scheme=scheme)
+    return ssm.Model(ssm.Normal(0.1, 0), dynamics, ssm.LinearObservation(1.0, 0.01))
+
+
+@pytest.mark.parametrize("noise", [0.0, 1e-14])
+def test_draws_follow_the_solver_as_a_traced_noise_vanishes(noise):
+    path = lambda scheme: jax.jit(lambda q: ssm.simulate(growth(q, scheme), 5, key=KEY).states[:, 0])(noise)
+    np.testing.assert_allclose(path(None), 1 / (1 + 9 * np.exp(-np.arange(5))), atol=2e-4)
+    x = np.full(9, 0.1)
+    for k in range(8):
+        x[k + 1] = x[k] + 0.5 * x[k] * (1 - x[k])
+    np.testing.assert_allclose(path("euler"), x[::2], atol=1e-5)
+
+
+class OwnGrowth(ssm.models.ReadyModel):
+    continuous = True
+
+    def __call__(self, params):
+        return growth(params["q"])
+
+    def parameters(self, data):
+        return {"q": ssm.positive(0.1)}
+
+
+@pytest.mark.parametrize("build", [lambda p: growth(p["q"]), OwnGrowth(), ssm.models.Lorenz63()])
+def test_the_builders_in_released_results_keep_their_euler_steps(build):
+    params = dict.fromkeys(["q", "sigma", "rho", "beta", "volatility", "noise_variance"], jnp.ones(()))
+    assert build(params).dynamics.scheme is None
+    assert euler_drawn(build)(params).dynamics.scheme == "euler"
+    assert isinstance(euler_drawn(build), ssm.models.ReadyModel) == isinstance(build, ssm.models.ReadyModel)

@@ -1,0 +1,57 @@
+"""Each kind of collapse has its status and step, and the same run with its cure is ok."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxssm as ssm
+
+from .cases import KEY, WALK_Y, compiled, walk
+
+
+def status(verb, model, y, method, **timing):
+    found = compiled(lambda: verb(model, y, method=method, key=KEY, **timing).status)()
+    return found.name, int(found.step)
+
+
+def test_an_outlier_leaves_a_handful_of_particles_unless_they_are_guided():
+    model, y = walk(observation=ssm.LinearObservation(1.0, 0.01)), np.where(np.arange(6) == 4, 5.0, WALK_Y)
+    assert status(ssm.filter, model, y, ssm.Particle(500)) == ("collapsed_filter", 4)
+    assert status(ssm.filter, model, y, ssm.Particle(500, ssm.proposals.Guided())) == ("ok", -1)
+
+
+def test_particles_lost_to_nan_are_reported():
+    rooted = ssm.NonlinearDynamics(lambda x, t, u: jnp.sqrt(x), 0.1)
+    model = ssm.Model(ssm.Normal(0.2, 1.0), rooted, ssm.LinearObservation(1.0, 4.0))
+    assert status(ssm.filter, model, np.ones(3), ssm.Particle(200)) == ("lost_particles", 1)
+
+
+def test_a_state_without_noise_runs_out_of_ancestors():
+    model = ssm.Model(ssm.Normal(0.0, 25.0), ssm.LinearDynamics(1.0, 0), ssm.LinearObservation(1.0, 1.0))
+    y = np.random.default_rng(0).normal(size=400)
+    assert status(ssm.filter, model, y, ssm.Particle(100))[0] == "few_ancestors"
+    assert status(ssm.filter, model, y[:5], ssm.Particle(1000))[0] == "ok"
+
+
+def test_a_smoother_without_a_density_is_left_with_a_few_paths():
+    noisy = ssm.SimulatedDynamics(lambda key, x, t, dt, u: x + jax.random.normal(key, (1,)))
+    model = ssm.Model(ssm.Normal(0.0, 1.0), noisy, ssm.LinearObservation(1.0, 1.0))
+    y = np.cumsum(np.random.default_rng(0).normal(size=300)) / 2
+    assert status(ssm.smooth, model, y, ssm.Particle(100)) == ("collapsed_smoother", 0)
+
+
+def test_a_forgotten_t0_is_named():
+    model = ssm.Model(
+        ssm.Normal(0.0, 0), ssm.LinearSDE(0.0, 0.1, offset=1.0), ssm.LinearObservation(1.0, 0.5)
+    )
+    times = np.arange(5.0, 10)
+    assert status(ssm.filter, model, times, ssm.Particle(200), times=times) == ("unlikely_start", 0)
+    assert status(ssm.filter, model, times, ssm.Particle(200), times=times, t0=0.0) == ("ok", -1)
+
+
+@pytest.mark.slow
+def test_a_coefficient_that_cannot_be_integrated_is_reported():
+    dynamics = ssm.LinearSDE(0.0, 0.1, offset=lambda t, u: jnp.sin(3000 * t))
+    model = ssm.Model(ssm.Normal(0.0, 1.0), dynamics, ssm.LinearObservation(1.0, 1.0))
+    assert status(ssm.filter, model, np.zeros(2), ssm.Particle(20)) == ("unresolved_coefficient", 1)
