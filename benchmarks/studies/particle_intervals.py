@@ -30,7 +30,7 @@ def counts(p):
 
 def logistic(p):
     growth = ssm.SDE(lambda x, t, u: p["rate"] * (1 - jnp.exp(x) / p["capacity"]), p["q"], dt=1.0)
-    return ssm.Model(ssm.Normal(0.0, 0.01), growth, ssm.LinearObservation(1.0, 0.04))
+    return ssm.Model(ssm.Normal(0.0, 0.01), growth, ssm.LinearObservation(1.0, 0.05))
 
 
 def herd(p):
@@ -60,27 +60,27 @@ SHARE = lambda start: ssm.interval(start, 0, 1)
 AR = {"ar": 0.8, "q": 0.5, "mean": 3.0}
 AR_STARTS = {"ar": ssm.interval(0.5, -1, 1), "q": ssm.positive(1.0), "mean": 2.0}
 PROBLEMS = {
-    "autoregression": Problem(autoregression, AR, AR_STARTS, 80, 400),
+    "autoregression": Problem(autoregression, AR, AR_STARTS, 80, 500),
     "counts": Problem(
         counts,
         {"ar": 0.7, "q": 0.2, "level": 1.0},
         {"ar": ssm.interval(0.3, -1, 1), "q": ssm.positive(0.5), "level": 0.5},
         70,
-        300,
+        500,
     ),
     "logistic": Problem(
         logistic,
-        {"rate": 0.4, "capacity": 20.0, "q": 0.04},
-        {"rate": ssm.positive(0.8), "capacity": ssm.positive(10.0), "q": ssm.positive(0.1)},
-        30,
-        300,
+        {"rate": 0.4, "capacity": 20.0, "q": 0.1},
+        {"rate": ssm.positive(0.8), "capacity": ssm.positive(10.0), "q": ssm.positive(0.2)},
+        40,
+        500,
     ),
     "herd": Problem(
         herd,
         {"infection": 0.15, "recovery": 0.25},
         {"infection": SHARE(0.3), "recovery": SHARE(0.5)},
         40,
-        300,
+        500,
     ),
     "too few particles": Problem(autoregression, AR, AR_STARTS, 80, 15),
 }
@@ -120,4 +120,4 @@ def main(fits, names):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 30, sys.argv[2:] or PROBLEMS)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 40, sys.argv[2:] or PROBLEMS)

@@ -81,12 +81,26 @@ class _Search(NamedTuple):
     doubt: Array  # the relative errors of its matrix, added up
 
 
+def _nearest_zero(places: Array, level: Array) -> Array:
+    """Where a level comes closest to zero, by a parabola. It may cross and return between two probes."""
+    middle = jnp.clip(jnp.argmin(jnp.abs(level)), 1, len(places) - 2)
+    (a, b, c), (u, v, w) = (lax.dynamic_slice_in_dim(each, middle - 1, 3) for each in (places, level))
+    left, right = (v - u) / (b - a), (w - v) / (c - b)
+    vertex = (a + b) / 2 - left * (c - a) / (2 * (right - left))
+    return jnp.where((a < vertex) & (vertex < c), vertex, b)
+
+
 def _after_last_switch(gap: Gap, start: Array, end: Array) -> Array:
     """Where the last smooth stretch before `end` begins, or `start` if that is later."""
     places = gap.inside(start, end, _PROBES)
-    outcomes = jax.vmap(gap.switches)(places).outcome
+    outcomes, levels = jax.vmap(gap.switches)(places)
     if not outcomes.size:
         return start
+    dips = jax.vmap(_nearest_zero, (None, 1))(places, levels)
+    places, outcomes = (
+        jnp.append(dips, places),
+        jnp.concatenate([jax.vmap(gap.switches)(dips).outcome, outcomes]),
+    )
     differs = (outcomes != outcomes[-1]).any(1)
     before = jnp.where(differs, places, -jnp.inf).max()
 

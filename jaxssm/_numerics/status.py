@@ -92,9 +92,9 @@ MESSAGES = {
         "smaller `dt`."
     ),
     Code.FEW_ANCESTORS: (
-        "The particles are copies of a handful of the initial ones, since a state has too little noise to part "
-        "them. Use more particles or a narrower initial law, fit that state's start as a parameter, or give "
-        "Particle a `jitter`."
+        "The particles descend from a handful of earlier ones, since a state has too little noise to part them "
+        "or to follow the data. Use more particles, more noise or a narrower initial law, fit that state's "
+        "start as a parameter, or give Particle a `jitter`."
     ),
     Code.UNLIKELY_START: (
         "The initial law holds at the time of the first observation, and makes it very unlikely. If the process "

@@ -40,14 +40,47 @@ def opened(data):
         raise
 
 
+# Figures that the release computed wrongly from a stored object, by case. What the objects hold is never among them.
+FORECASTS, ERRORS = (
+    r"(states/)?(mean|cov|std|variance|draws)",
+    r"used/0/(mean|q)|used/2/(std_error|lower|upper|flag)",
+)
+CORRECTED = {
+    # Forecast draws are now paths, and moments that are known are not simulated.
+    "filter-feedback": f"used/1/1/{FORECASTS}",
+    "filter-particle": f"used/1/1/{FORECASTS}",
+    "fits-particle": f"used/1/({FORECASTS}|status/.*)",
+    **dict.fromkeys(["posterior-nuts", "posterior-metropolis", "posterior-gibbs"], "used/1/(states/)?draws"),
+    "dated-posterior": "used/sales_(lower|upper)",
+    # The errors of a noisy fit now allow for its noise, or are withheld.
+    "fit-if2": f"used/0/0/0/.*|used/(0/0/)?2/(std_error|lower|upper)|used/0/1/{FORECASTS}",
+    **{
+        f"fit-{name}": ERRORS
+        for name in ("score-ascent", "common-random-numbers", "grid-search", "penalized")
+    },
+    "fits-particle-member": ERRORS,
+    # An ODE has no use for a scheme.
+    **dict.fromkeys(["ready-sird", "ready-sird-objective"], "used/dynamics/scheme"),
+}
+
+
+def uncorrected(figures, pattern):
+    return {path: value for path, value in figures.items() if not re.fullmatch(pattern, path)}
+
+
+def plain(text):
+    """A repr without private classes, which may be renamed, and without the scheme that was once the default."""
+    return re.sub(r"\b_\w+|scheme='euler'|[\s,]", "", text)
+
+
 def assert_figures(found, expected, rtol=1e-5):
     """Attributes that were added since the release are ignored."""
     assert [path for path in expected if path not in found] == []
     for path, value in expected.items():
         if np.asarray(value).dtype.kind == "f":
             np.testing.assert_allclose(found[path], value, rtol=rtol, atol=rtol / 100, err_msg=path)
-        elif path.endswith("/repr"):  # private classes may be renamed
-            assert re.sub(r"\b_\w+", "", found[path]) == re.sub(r"\b_\w+", "", value), path
+        elif path.endswith("/repr"):
+            assert plain(found[path]) == plain(value), path
         else:
             assert found[path] == value, path
 
@@ -70,7 +103,7 @@ def test_a_released_pickle_works(release, name):
     thing = opened(pickles[name])
     again = pickle.loads(pickle.dumps(thing))
     rtol = 1e-3 if "float32" in name or name == "distribution-fit" else 1e-5  # that fit is ill-conditioned
-    assert_figures(released.figures(name, thing), figures[name], rtol)
+    assert_figures(released.figures(name, thing), uncorrected(figures[name], CORRECTED.get(name, "")), rtol)
     held = {path: value for path, value in figures[name].items() if path.startswith("held")}
     assert_figures(released.contents(again, "held", text=True), held, rtol)
 
@@ -87,7 +120,12 @@ def test_a_released_checkpoint_resumes(release, kind, whole, tmp_path):
         chunks.pop().unlink()
     fits = released.batch(kind, folder)
     assert (sorted(folder.glob("chunk-*")) == chunks) == whole
-    assert_figures(released.figures(f"fits-{kind}", fits), stored(release)[1][f"fits-{kind}"])
+    expected = uncorrected(stored(release)[1][f"fits-{kind}"], CORRECTED.get(f"fits-{kind}", ""))
+    if kind == "particle" and not whole:  # the series that are fitted again get today's verdicts and errors
+        expected = uncorrected(
+            expected, r".*(converged|status|_std_error|_lower|_upper|_error).*|used/0/2/[23]"
+        )
+    assert_figures(released.figures(f"fits-{kind}", fits), expected)
 
 
 def test_the_first_releases_results_for_the_nile_work():

@@ -34,6 +34,12 @@ def test_a_state_without_noise_runs_out_of_ancestors():
     assert status(ssm.filter, model, y[:5], ssm.Particle(1000))[0] == "ok"
 
 
+def test_particles_that_lag_behind_the_data_are_reported():
+    model = ssm.Model(ssm.Normal(0.0, 1.0), ssm.LinearDynamics(1.0, 0.001), ssm.LinearObservation(1.0, 1.0))
+    y = np.random.default_rng(0).normal(size=60) + np.linspace(0, 5, 60)
+    assert status(ssm.filter, model, y, ssm.Particle(500))[0] == "few_ancestors"
+
+
 def test_a_smoother_without_a_density_is_left_with_a_few_paths():
     noisy = ssm.SimulatedDynamics(lambda key, x, t, dt, u: x + jax.random.normal(key, (1,)))
     model = ssm.Model(ssm.Normal(0.0, 1.0), noisy, ssm.LinearObservation(1.0, 1.0))

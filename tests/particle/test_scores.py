@@ -44,7 +44,7 @@ def test_the_default_takes_the_less_noisy_rule(build, at, better, worse):
 def test_filtered_and_forecast_means_have_consistent_gradients(rule):
     def means(phi, **how):
         filtered = ssm.filter(walk(phi), WALK_Y, **how)
-        return filtered.mean[-1, 0] + filtered.forecast(2).mean[-1, 0]
+        return filtered.mean[-1, 0] + filtered.forecast(2).mean[-1, 0] + filtered.residuals[-1, 0]
 
     method = ssm.Particle(2000, score=rule)
     runs = repeat(lambda key: jax.grad(means)(0.8, method=method, key=key)[None], 100)

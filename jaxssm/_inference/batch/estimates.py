@@ -33,8 +33,9 @@ from jaxssm._inference.uncertainty.step_error import (
     HARMLESS,
     LARGE_CHANGE,
     LARGE_SHIFT,
-    at_half_the_step,
+    AtShorterSteps,
     has_time_step,
+    parts_of_a_step,
 )
 from jaxssm._inference.uncertainty.wald import Uncertainty, to_natural_scale, with_edges
 from jaxssm._numerics.status import Code
@@ -79,13 +80,13 @@ def _fit_stack(plan: BatchPlan, stack: Stack, placement: Placement, table: Resul
         setup.diffuse_count(setup.target.space.starts()),
         rooms(count_arima_states(setup), stack.rows[1], plan.small),
     )
-    stepped = has_time_step(setup)
+    parts = parts_of_a_step(setup) if has_time_step(setup) else 0
     for room in (*np.unique(needed[needed != NO_ROOM]).tolist(), NO_ROOM):
         if len(some := np.flatnonzero(needed == room)):
             searches = Searches(
                 OwnTarget(room), stack.shared, plan.space.logarithmic(), stack.rows_of(some), placement
             )
-            kept = _fit_together(plan, searches, starts[some], stack.ks[some], diffuse, stepped, table)
+            kept = _fit_together(plan, searches, starts[some], stack.ks[some], diffuse, parts, table)
             needed[some[~kept]] = NO_ROOM
 
 
@@ -95,7 +96,7 @@ def _fit_together(
     starts: np.ndarray,
     ks: np.ndarray,
     diffuse: int,
-    stepped: bool,
+    parts: int,
     table: ResultTable,
 ) -> np.ndarray:
     """Search from `starts` (n, starts, d), store the results, and return which need no repeat on the plain target."""
@@ -119,22 +120,26 @@ def _fit_together(
     )
     if plan.with_errors:
         table.put_errors(ks, space, _uncertainty(plan, searches, x, information(), failed))
-    if stepped:
+    if parts:  # into which the test of the time step cuts a substep
         sound = np.where(status.ok[:, None], x, np.nan)
-        coarse = np.asarray(status.ok) & _is_coarse(searches, sound, information, space.logarithmic())
+        coarse = np.asarray(status.ok) & _is_coarse(searches, sound, parts, information, space.logarithmic())
         table.put(ks[coarse], code=Code.COARSE_STEP)
     return can_keep(np.where(given, codes, Code.OK), terms.status)
 
 
 @np.errstate(invalid="ignore")
 def _is_coarse(
-    searches: Searches, x: np.ndarray, information: Callable[[], Information], logarithmic: np.ndarray
+    searches: Searches,
+    x: np.ndarray,
+    parts: int,
+    information: Callable[[], Information],
+    logarithmic: np.ndarray,
 ) -> np.ndarray:
     """Which fits depend on the time step, by the rule of `with_step_checked`. A row of NaNs is skipped."""
 
     def change(points: np.ndarray) -> np.ndarray:
         points = points.astype(x.dtype)
-        found = searches.map(at_half_the_step, points) - searches.evaluate(points)[2].log_likelihood
+        found = searches.map(AtShorterSteps(parts), points) - searches.evaluate(points)[2].log_likelihood
         return np.where(np.isnan(points).any(axis=1), np.nan, found)
 
     size = abs(change(x))

@@ -16,10 +16,13 @@ from jaxssm._inference.uncertainty.step_error import (
     LARGE_CHANGE,
     LARGE_SHIFT,
     has_time_step,
+    parts_of_a_step,
     with_shorter_steps,
 )
 from jaxssm._inference.uncertainty.wald import information_of
 from jaxssm._model.feedback import FeedbackDynamics
+from jaxssm._model.initial import Normal
+from jaxssm._model.model import Model
 from jaxssm._model.sde import SDE, is_ode
 from jaxssm._objects import Storable
 
@@ -35,8 +38,8 @@ class Discrepancy(NamedTuple):
 
     Attributes:
         difference, difference_error: the better one less the fitted one, and the Monte Carlo error of that.
-        shift, shift_error: the most by which an estimate would move, in its standard errors, and the Monte Carlo
-            error of that. They are NaN if the fit has no standard errors.
+        shift, shift_error: the most by which one Newton step would move an estimate, in its standard
+            errors, and the Monte Carlo error of that. They are NaN if the fit has no standard errors.
         parameter: the one that would move by that much.
         verdict: "small", "large", or "unknown" if Monte Carlo error hides which.
     """
@@ -88,7 +91,8 @@ def check(fit: FitInterior, key: PRNGKeyArray, most: int) -> Check:
     """Call it within the setup's precision. No filter gets over `most` particles, unless the fit's own had."""
     setup, x, method = fit.setup, fit.optimum.x, fit.setup.target.method
     first, particles = setup.members[0] if setup.members else setup, method.capabilities.particle_filter
-    dynamics = first.model(first.with_constants(fit.optimum.params)).dynamics
+    model = first.model(first.with_constants(fit.optimum.params))
+    dynamics = model.dynamics
     own_key, reference_key = jax.random.split(key)
     target = with_data(setup.padded_target(), key=own_key if method.is_random else None)
     likelihood = lambda target: Likelihood(Trials(target, CHECK, with_gradient=False), x)
@@ -98,15 +102,19 @@ def check(fit: FitInterior, key: PRNGKeyArray, most: int) -> Check:
 
     parts = 1
     if stepped and particles is None:
-        halved = likelihood(with_shorter_steps(target, 2))
-        step, fitted, parts = compare(halved, fitted, LARGE_CHANGE, LARGE_SHIFT), halved, 2
+        halved = likelihood(with_shorter_steps(target, parts_of_a_step(setup)))
+        step, fitted, parts = (
+            compare(halved, fitted, LARGE_CHANGE, LARGE_SHIFT),
+            halved,
+            parts_of_a_step(setup),
+        )
         if isinstance(dynamics, SDE) and not is_ode(dynamics):
             data = setup.target.data
             each_gap = np.count_nonzero(data.grid.size) / np.count_nonzero(data.steps.gaps)  # type: ignore[union-attr]
-            parts = max(math.ceil(_FEWEST_SUBSTEPS / each_gap), 2)
+            parts = max(math.ceil(_FEWEST_SUBSTEPS / each_gap), parts)
 
     most = most if particles is None else max(most, 8 * particles.n)
-    if (method.capabilities.paths == "exact" and particles is None) or isinstance(dynamics, FeedbackDynamics):
+    if particles is None and (method.capabilities.paths == "exact" or _is_known(model)):
         notes.append(f"{type(method).__name__} is exact for this model.")
     elif (reference := precise_reference(setup, fit.optimum.params, x, reference_key, parts, most)) is None:
         approximation = Discrepancy(np.nan, np.nan, np.nan, np.nan, "", "unknown")
@@ -117,13 +125,22 @@ def check(fit: FitInterior, key: PRNGKeyArray, most: int) -> Check:
         if approximation.verdict == "large":
             notes.append("Fit by that method, starting from these estimates.")
         if stepped and particles is not None:  # on the precise filter, since the fit's own is too noisy
-            halved = likelihood(with_shorter_steps(reference.target, 2))
+            halved = likelihood(with_shorter_steps(reference.target, parts_of_a_step(setup)))
             step = compare(halved, reference.likelihood, LARGE_CHANGE, LARGE_SHIFT)
     if step.verdict == "large":
         notes.append("Fit again with a smaller `dt`.")
     if "unknown" in (step.verdict, approximation.verdict) and np.isfinite(approximation.difference):
         notes.append("The particle filter is too noisy to tell. Raise `particles`.")
     return Check(step, approximation, fit.optimum.converged, notes)
+
+
+def _is_known(model: Model) -> bool:
+    """Whether the state is a known function of the data, so that there is nothing to approximate."""
+    dynamics, initial = model.dynamics, model.initial
+    known_start = isinstance(initial, Normal) and not np.any(np.asarray(initial.cov))
+    return isinstance(dynamics, FeedbackDynamics) or (
+        known_start and isinstance(dynamics, SDE) and is_ode(dynamics)
+    )
 
 
 def _one_line(target: Target) -> str:
@@ -152,7 +169,7 @@ class _Comparison:
 
 
 def _verdict(value: float, error: float, limit: float) -> str:
-    """Large if it is beyond the limit by two errors. Small if it is not, and would be at twice the limit."""
+    """Large if it is beyond the limit by two errors. Small if it is within it, and surely within twice that."""
     if abs(value) - 2 * error > limit:
         return "large"
-    return "small" if abs(value) + 2 * error < 2 * limit else "unknown"
+    return "small" if abs(value) < min(limit, 2 * limit - 2 * error) else "unknown"

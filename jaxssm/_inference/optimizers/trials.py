@@ -13,6 +13,7 @@ from jaxssm._inference.parallel.scheduler import Background, in_chunks, is_in_a_
 from jaxssm._inference.problem.prepare import precision
 from jaxssm._inference.problem.target import Target, Terms, loss, with_data
 from jaxssm._jax.programs import bind
+from jaxssm._numerics.status import Code, Status
 
 # Key streams, distinct from any that a filter derives.
 SEARCH, REVIEW, SURFACE, CHECK = range(2**30, 2**30 + 4)
@@ -103,11 +104,15 @@ def mean_of_runs(target: Target, x: np.ndarray, with_gradient: bool) -> MeanOfRu
     values = np.array([run.terms.log_likelihood for run in runs], float)
     mean = np.logaddexp.reduce(values) - np.log(len(values))
     noise = sd_of(values)
-    if NOISIEST / 2 < noise < 2 * NOISIEST:
+    uneven = int(_typical(runs, values).terms.status.code) == Code.COLLAPSED_FILTER
+    if (uneven or noise > NOISIEST / 2) and noise < 2 * NOISIEST:
         more = [run.terms.log_likelihood for run in trials.at([x] * (_MOST_REVIEWS - REVIEWS))]
         noise = sd_of(np.append(values, more))
     gradients = [run.gradient for run in runs if run.finite and with_gradient]
     terms = _typical(runs, values).terms._replace(log_likelihood=mean)
+    if int(terms.status.code) == Code.COLLAPSED_FILTER and noise <= NOISIEST / 2:
+        # That row's states are poor, which `filter` says. The likelihood is measured to be precise enough.
+        terms = terms._replace(status=Status(np.int32(Code.OK), np.int32(-1)))  # type: ignore[arg-type]
     return MeanOfRuns(terms, noise, np.mean(gradients, axis=0) if gradients else None)
 
 

@@ -144,7 +144,7 @@ def profile(
         frame = result
     else:
         fit = interior_of(cast(Fitted, result))
-        frame = profile_frame(fit.whole or fit, name or "", values, True, RuntimeWarning)
+        frame = profile_frame(fit.whole or fit, cast(str, name), values, True, RuntimeWarning)
     frame, (panel,) = frame.sort_index(), _panels(axes, 1)
     heights = (frame["log_likelihood"] + frame.get("log_prior", 0)).replace(-np.inf, np.nan)
     bars = 2 * frame["log_likelihood_error"].replace(np.inf, np.nan)

@@ -4,8 +4,9 @@ For normalised weights W, the relative variance of one row's likelihood term is 
 A row has collapsed when that passes 1/5: for many particles, when the ESS is below five.
 
 The ESS cannot see one kind of collapse. Where a state has little or no noise, resampling copies particles that never
-part again, and their weights are then even. So the filter follows each particle's ancestor at the start, for as long as
-those ancestors explain nearly all the variance of some state, and applies the same test to their total weights.
+part again, and their weights are then even. Or the data pull such a state one way, row after row, into the tail of its
+particles. So the filter follows each particle's ancestor at an earlier row, for as long as some state's own noise has
+not renewed it, and applies the same test to the total weights of those ancestors.
 """
 
 from typing import NamedTuple
@@ -20,20 +21,27 @@ from .weights import WeightedParticles
 
 _MOST_VARIANCE = 0.2
 _MOST_LOST = 0.1  # the share of the particles, between two rows
-_LEAST_NOISE = 0.05  # the share of a state's variance that must have arisen since the start
+_LEAST_NOISE = 0.05  # the share of a state's variance that must have arisen since an anchor
+_RENEWED = 0.7  # the share of its variance at an anchor that a state must have gained since, to forget that
+_FAR_PULL = 2.5  # in standard deviations at the anchor
+_LONGEST = 8  # the most resamplings for which such a state is followed
 _FEWEST_PATHS_TO_JUDGE = 20
 _UNLIKELY = 8.0  # how far a log density lies below the usual ones at four standard deviations
 
 
 class Lineages(NamedTuple):
-    """Each particle's ancestor among the initial ones."""
+    """Each particle's ancestor at an earlier row, the anchor. The first anchor is the start."""
 
     roots: Int[Array, " n"]
-    matter: Bool[Array, ""]  # whether they have so far determined some state
+    spread: Float[Array, " m"]  # the variances at the anchor; NaN at the start
+    pull: Float[Array, " m"]  # how far the weights have moved the means since
+    age: Int[Array, ""]  # the resamplings since the anchor; negative while there is none
 
     @staticmethod
-    def at_start(n: int) -> "Lineages":
-        return Lineages(jnp.arange(n, dtype=jnp.int32), jnp.bool_(True))
+    def at_start(particles: WeightedParticles) -> "Lineages":
+        n, m = particles.x.shape
+        zeros = jnp.zeros(m, particles.ess.dtype)
+        return Lineages(jnp.arange(n, dtype=jnp.int32), zeros + jnp.nan, zeros, jnp.int32(1))
 
     def after(
         self, resampled: Array, parents: WeightedParticles, ancestors: Array
@@ -42,17 +50,29 @@ class Lineages(NamedTuple):
         x, log_weights = lax.stop_gradient((parents.x, parents.log_weights))
 
         def follow() -> tuple[Lineages, Array]:
-            n, values = len(x), x.astype(log_weights.dtype)
+            n, values, weights = len(x), x.astype(log_weights.dtype), jax.nn.softmax(log_weights)
             values = values - values[0]  # exactly zero in a state that all particles share
             by_root = lambda values: jax.ops.segment_sum(values, self.roots, n)
             sizes = by_root(jnp.ones(n, values.dtype))
             means = by_root(values) / jnp.maximum(sizes, 1)[:, None]
             within = ((values - means[self.roots]) ** 2).sum(0) / jnp.maximum(n - (sizes > 0).sum(), 1)
-            matter = (within < _LEAST_NOISE * values.var(0)).any()
-            ess = 1 / (by_root(jax.nn.softmax(log_weights)) ** 2).sum()
-            return Lineages(self.roots[ancestors], matter), matter & is_handful(ess, n)
+            frozen = (within < _LEAST_NOISE * values.var(0)).any()
+            slow, mean = within < _RENEWED * self.spread, (weights[:, None] * values).sum(0)
+            pull = self.pull + mean - values.mean(0)
+            matter = (self.age > 0) & (frozen | (slow.any() & (self.age <= _LONGEST)))
+            lagging = (slow & (pull**2 > _FAR_PULL**2 * self.spread)).any()
+            few = matter & (frozen | lagging) & is_handful(1 / (by_root(weights) ** 2).sum(), n)
+            spread = (weights[:, None] * (values - mean) ** 2).sum(0)
+            # States that were renewed at once are left alone for a while, which saves time.
+            rests = (self.age == 1) & ~jnp.isnan(self.spread[0])
+            anchored = Lineages(
+                ancestors, spread, jnp.zeros_like(pull), jnp.where(rests, -_LONGEST, 1).astype(jnp.int32)
+            )
+            kept = Lineages(self.roots[ancestors], self.spread, pull, self.age + 1)
+            return jax.tree.map(lambda a, b: jnp.where(matter, a, b), kept, anchored), few
 
-        return lax.cond(resampled & self.matter, follow, lambda: (self, jnp.bool_(False)))
+        wait = lambda: (self._replace(age=self.age + resampled), jnp.bool_(False))
+        return lax.cond(resampled & (self.age >= 0), follow, wait)
 
 
 def is_handful(effective: Array, n: int) -> Array:

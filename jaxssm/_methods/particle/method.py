@@ -231,6 +231,7 @@ class Particle(AbstractMethod):
             predicted = _without_gradient(predicted, total)
         variance = predicted.signal + predicted.noise
         (mean, cov), scale = _nan_if(failed, states), linalg.sqrt(variance, variance > 0)
+        known = (variance > 0) & ~jnp.isnan(data.y)
         result = Filtered(
             mean=mean,
             cov=cov,
@@ -238,7 +239,9 @@ class Particle(AbstractMethod):
             status=status,
             log_likelihood_terms=jnp.where(failed, -jnp.inf, statistics.term),
             predicted=Marginals(mean=predicted.mean, variance=variance),
-            residuals=jnp.where(variance > 0, (data.y - predicted.mean) / scale, jnp.nan),
+            residuals=jnp.where(
+                known, linalg.divide(jnp.where(known, data.y - predicted.mean, 0), scale, known), jnp.nan
+            ),
             diffuse_steps=jnp.int32(0),
             info=info,
             draws=None if sample is None else sample.swapaxes(0, 1),

@@ -123,7 +123,7 @@ class SMC:
             copy = self._draw_initial(Bootstrap()) if fresh else particles
         family = (self._indices, particles.x) if genealogy else None
         lineages, signs = (
-            state.lineages or collapse.Lineages.at_start(self.settings.n),
+            state.lineages or collapse.Lineages.at_start(particles),
             (jnp.bool_(False),) * 2,
         )
         carry = _SMCCarry(particles, memory, copy, family, None, lineages, signs)
