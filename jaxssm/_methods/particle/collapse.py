@@ -23,7 +23,7 @@ _MOST_VARIANCE = 0.2
 _MOST_LOST = 0.1  # the share of the particles, between two rows
 _LEAST_NOISE = 0.05  # the share of a state's variance that must have arisen since an anchor
 _RENEWED = 0.7  # the share of its variance at an anchor that a state must have gained since, to forget that
-_FAR_PULL = 2.5  # in standard deviations at the anchor
+_FAR_PULL = 3.0  # in standard deviations at the anchor
 _LONGEST = 8  # the most resamplings for which such a state is followed
 _FEWEST_PATHS_TO_JUDGE = 20
 _UNLIKELY = 8.0  # how far a log density lies below the usual ones at four standard deviations
@@ -63,7 +63,7 @@ class Lineages(NamedTuple):
             lagging = (slow & (pull**2 > _FAR_PULL**2 * self.spread)).any()
             few = matter & (frozen | lagging) & is_handful(1 / (by_root(weights) ** 2).sum(), n)
             spread = (weights[:, None] * (values - mean) ** 2).sum(0)
-            # States that were renewed at once are left alone for a while, which saves time.
+            # States that were renewed at once are left alone for a while, which saves time. A low ESS ends that.
             rests = (self.age == 1) & ~jnp.isnan(self.spread[0])
             anchored = Lineages(
                 ancestors, spread, jnp.zeros_like(pull), jnp.where(rests, -_LONGEST, 1).astype(jnp.int32)
@@ -72,7 +72,7 @@ class Lineages(NamedTuple):
             return jax.tree.map(lambda a, b: jnp.where(matter, a, b), kept, anchored), few
 
         wait = lambda: (self._replace(age=self.age + resampled), jnp.bool_(False))
-        return lax.cond(resampled & (self.age >= 0), follow, wait)
+        return lax.cond(resampled & ((self.age >= 0) | (parents.ess < len(x) / 4)), follow, wait)
 
 
 def is_handful(effective: Array, n: int) -> Array:
