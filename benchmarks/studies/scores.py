@@ -64,6 +64,7 @@ PROBLEMS = {
     "Lorenz-63, little noise": (lambda p: lorenz(p, 0.01), [28.0, 1.0], 300),
     "Ricker map, counts": (ricker, [3.8, 1.0], 100),
     "square-root diffusion that touches zero": (square_root, [0.1, 1.0], 100),
+    "the same, more rarely": (square_root, [0.4, 1.0], 100),
     "random walk": (lambda p: autoregression(p, 1.0, 1.0), [0.0, 1.0], 200),
     "AR(1)": (lambda p: autoregression(p, 0.7, 1.0), [0.0, 1.0], 100),
     "AR(1), little noise": (lambda p: autoregression(p, 0.7, 0.001), [0.0, 1.0], 100),

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.stats import norm
 
 import jaxssm as ssm
 
@@ -49,6 +50,32 @@ def test_filtered_and_forecast_means_have_consistent_gradients(rule):
     method = ssm.Particle(2000, score=rule)
     runs = repeat(lambda key: jax.grad(means)(0.8, method=method, key=key)[None], 100)
     assert_mean(runs, compiled(jax.grad(means))(0.8), within=0.03)
+
+
+def test_the_density_rule_is_right_where_some_particles_have_little_noise():
+    y, grid = np.array([0.2, -0.5, 0.4]), np.linspace(-5, 5, 2001)
+    mean, sd = lambda p, x: p[0] * x, lambda p, x: p[1] * (0.02 + jnp.tanh(x) ** 2)
+
+    def exact(p):
+        masses = norm.pdf(grid, 0, 0.7) * norm.pdf(y[0], grid, 1) / 200
+        for value in y[1:]:
+            masses = (
+                masses
+                @ norm.pdf(grid, mean(p, grid)[:, None], sd(p, grid)[:, None])
+                * norm.pdf(value, grid, 1)
+                / 200
+            )
+        return jnp.log(masses.sum())
+
+    def estimate(p, key):
+        dynamics = ssm.NonlinearDynamics(lambda x, t, u: mean(p, x), lambda x, t, u: sd(p, x) ** 2)
+        model = ssm.Model(ssm.Normal(0.0, 0.49), dynamics, ssm.LinearObservation(1.0, 1.0))
+        return ssm.log_likelihood(model, y, method=ssm.Particle(2000, score="density"), key=key)
+
+    at = jnp.array([0.9, 0.8])
+    total, score = jax.jit(jax.value_and_grad(exact))(at)
+    totals, scores = repeat(lambda key: jax.value_and_grad(estimate)(at, key), 100)
+    assert_mean(scores, score, totals - float(total), within=0.02)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,9 @@ With the draw x' held fixed, the log weight gets the derivatives of log p(x' | x
 is then the mean, over the particles' lineages, of the gradient of log p(path, data), which is Fisher's identity.
 
 Where the noise is singular, x' = mean + L z has a density only in the coordinates that have a pivot in the Cholesky
-factor L. Those are held. They determine z, and the other coordinates follow from it with their derivatives.
+factor L. Those are held. They determine z, and the other coordinates follow from it with their derivatives. Near a
+square-root boundary a pivot is tiny, and the density's derivative huge. So a particle whose pivot is far below the
+others' holds that entry of z instead. The choice depends only on the states before the move, and adds no bias.
 
 Poyiadjis, Doucet and Singh (2011), Particle approximations of the score and observed information matrix in state
 space models with application to parameter estimation, Biometrika 98, 65-80. doi:10.1093/biomet/asq062
@@ -19,8 +21,10 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..._model.base import log_observation
+from ..._model.coefficients import Function
 from ..._model.initial import AbstractGaussianInitial
 from ..._model.model import Model
+from ..._model.nonlinear import NonlinearDynamics
 from ..._model.sde import SDE, follows_solver
 from ..._model.simulated import SimulatedInitial, has_log_prob
 from ..._model.transition import NormalStep, has_normal_steps, log_transition, normal_step
@@ -34,6 +38,7 @@ from .substeps import Substep
 Drawn: TypeAlias = tuple[
     Array, Array, PyTree[Array]
 ]  # the particles, their log weights, and the proposal's memory
+_LITTLE_NOISE = 0.3  # as a share of the mean over the particles
 
 
 def by_density(
@@ -101,7 +106,7 @@ def _holding(
 ) -> Drawn:
     def one(x: Array | None, drawn: Array, log_weight: Array) -> tuple[Array, Array]:
         new, change = (
-            _held_start(model, drawn, substep) if x is None else _held_move(model, x, drawn, substep)
+            _held_start(model, drawn, substep) if x is None else _held_move(model, x, drawn, substep, least)
         )
         if weighs:
             y = jnp.where(_reaches_row(substep, x is None), substep.y, jnp.nan)
@@ -109,20 +114,38 @@ def _holding(
         return new, log_weight + change
 
     drawn, log_weights, memory = draws.held_fixed(propose)
+    least = None if x is None else _least_noise(model, x, substep)
     if x is None:
         return *for_each_particle(lambda *each: one(None, *each), drawn, log_weights), memory
     return *for_each_particle(one, x, drawn, log_weights), memory
 
 
-def _held_move(model: Model, x: Array, drawn: Array, substep: Substep) -> tuple[Array, Array]:
+def _least_noise(model: Model, x: Array, substep: Substep) -> Array | None:
+    """The pivots (m,) below which a coordinate is not held, if the noise may depend on the state."""
+    dynamics = model.dynamics
+    noises = (getattr(dynamics, name, None) for name in ("cov", "diffusion"))
+    if not isinstance(dynamics, SDE | NonlinearDynamics) or not any(isinstance(n, Function) for n in noises):
+        return None
+    pivots = lambda x: jnp.abs(linalg.diagonal(_triangular_step(model, x, substep).factor))
+    return draws.held_fixed(lambda: _LITTLE_NOISE * jnp.nan_to_num(jax.vmap(pivots)(x)).mean(0))
+
+
+def _triangular_step(model: Model, x: Array, substep: Substep) -> NormalStep:
+    dynamics = model.dynamics
+    step = normal_step(dynamics, x, substep.t, substep.dt, substep.u)
+    if isinstance(dynamics, SDE) and not follows_solver(dynamics) and step.factor.ndim == 2:
+        return step._replace(factor=linalg.root(step.cov))  # the user's own factor need not be triangular
+    return step
+
+
+def _held_move(
+    model: Model, x: Array, drawn: Array, substep: Substep, least: Array | None
+) -> tuple[Array, Array]:
     """The constant `drawn` as the state after `x`, and a log weight of zero, each with its derivatives."""
     dynamics, when = model.dynamics, (substep.t, substep.dt, substep.u)
     if not has_normal_steps(dynamics):
         return drawn, draws.gradient_only(log_transition(dynamics, drawn, x, *when)[0])
-    step = normal_step(dynamics, x, *when)
-    if isinstance(dynamics, SDE) and not follows_solver(dynamics) and step.factor.ndim == 2:
-        step = step._replace(factor=linalg.root(step.cov))  # the user's own factor need not be triangular
-    return _held(step, drawn)
+    return _held(_triangular_step(model, x, substep), drawn, least)
 
 
 def _held_start(model: Model, drawn: Array, substep: Substep) -> tuple[Array, Array]:
@@ -134,19 +157,26 @@ def _held_start(model: Model, drawn: Array, substep: Substep) -> tuple[Array, Ar
     return _held(NormalStep.of(law.mean, law.cov), drawn)
 
 
-def _held(step: NormalStep, drawn: Array) -> tuple[Array, Array]:
+def _held(step: NormalStep, drawn: Array, least: Array | None = None) -> tuple[Array, Array]:
     pivots = jnp.abs(linalg.diagonal(step.factor))
-    noisy, rest = pivots > 0, drawn - step.mean
+    noisy, rest = pivots > (0 if least is None else least), drawn - step.mean
+
+    def noise(rest: Array, pivot: Array, held: Array) -> Array:
+        """It follows from a coordinate that is held, and is otherwise a constant."""
+        constant = linalg.divide(*lax.stop_gradient((rest, pivot)), pivot > 0)
+        return jnp.where(held, linalg.divide(rest, pivot, held), constant)
+
     if step.factor.ndim == 1:
-        z = linalg.divide(rest, pivots, noisy)
+        z = noise(rest, pivots, noisy)
+        rest = rest - pivots * z
     else:
 
-        def substitute(rest: Array, column: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            here, entries, pivot = column
-            z = linalg.divide(linalg.dot(here, rest), pivot, pivot > 0)
+        def substitute(rest: Array, column: tuple[Array, ...]) -> tuple[Array, Array]:
+            here, entries, pivot, held = column
+            z = noise(linalg.dot(here, rest), pivot, held)
             return rest - entries * z, z
 
-        columns = (linalg.identity_mask(len(rest)), step.factor.T, pivots)
+        columns = (linalg.identity_mask(len(rest)), step.factor.T, pivots, noisy)
         rest, z = lax.scan(substitute, rest, columns, unroll=len(rest) <= linalg.UNROLLED)
     log_density = -(z**2 / 2 + jnp.log(jnp.where(noisy, pivots, 1))).sum()
     return drawn - jnp.where(noisy, 0, draws.gradient_only(rest)), draws.gradient_only(log_density)
