@@ -16,7 +16,7 @@ from .timing import compare
 
 
 def build_continuous(v, dt, solver="rk4"):
-    dynamics = ssm.SDE(lambda x, t, u: lorenz(x, v), v[3] / DT, dt=dt, solver=solver)
+    dynamics = ssm.SDE(lambda x, t, u: lorenz(x, v), v[3] / DT, dt=dt, solver=solver, scheme="euler")
     return ssm.Model(ssm.Normal(START, 1.0), dynamics, ssm.LinearObservation(DESIGN, v[4]))
 
 

@@ -88,7 +88,9 @@ def test_iterated_filtering_reaches_the_peak_and_knows_when_it_has_not():
     assert_agrees(fit, exact())
     assert fit.info["trace"]["params"]["q"].shape == (100,)
     with pytest.warns(ssm.FitWarning, match="away from a peak"):
-        assert not ssm.fit(autoregression, Y, PARAMS, IF2(3, spread=0.02), **NOISY).converged
+        assert not ssm.fit(
+            autoregression, Y, PARAMS | {"mean": 1.0, "q": ssm.fixed(1.0)}, IF2(3, spread=0.02), **NOISY
+        ).converged
 
 
 def test_iterated_filtering_serves_a_panel_with_a_prior_and_an_unknown_start():

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxssm._inference.optimizers.ridge import Ridge, Side
+from jaxssm._inference.optimizers.ridge import Ridge, RidgeSide
 from jaxssm._inference.optimizers.surface import Surface, refined, surface_from
 from jaxssm._inference.optimizers.trials import SURFACE, Trials, mean_likelihood
 from jaxssm._inference.parallel.progress import ProgressBar
@@ -137,7 +137,7 @@ class _Examination:
             carried = np.any([moving(side) for side in level], axis=0)
             at_edge = len(level) == 1 and bounded and not carried.any()
             self.flags[carried], self.flags[i] = "flat", "boundary" if at_edge else "flat"
-        elif lost:
+        elif lost or (doubtful and not column[i]):
             self.flags[(~others | (abs(column) > 2 * errors)) & (self.flags == "")] = "noisy"
         best = min(*below.stops, *above.stops, key=lambda stop: stop.fall)
         if -best.fall > _HIGHER:  # measured again, since the highest of noisy values is too high
@@ -150,5 +150,5 @@ class _Examination:
         self.root = np.column_stack([self.root, column * np.sqrt(max(excess, 0))])
 
 
-def _is_level(side: Side) -> bool:
+def _is_level(side: RidgeSide) -> bool:
     return bool(np.mean([stop.fall for stop in side.stops[-3:]]) < _LEVEL)

@@ -25,7 +25,7 @@ class Stop(NamedTuple):
     fall: float
 
 
-class Side(NamedTuple):
+class RidgeSide(NamedTuple):
     """One side of a profile. `stops` start at the peak, and all lie within the fall of two."""
 
     stops: list[Stop]
@@ -71,7 +71,7 @@ class Ridge:
         # Where the noise grows, the estimate's own bias may be all of the fall.
         return self._top - height - (max(noise**2 - NOISIEST**2, 0) / 2 if noise < np.inf else 0)
 
-    def follow(self, sign: int) -> Side:
+    def follow(self, sign: int) -> RidgeSide:
         i, space, move = self._coordinate, self._trials.target.space, sign * self._two_errors
         stops, farthest = [Stop(self._peak, 0.0)], _FARTHEST * abs(move[i])
         if space.logarithmic()[i]:  # an estimate may lie deep in an edge, far from the declared start
@@ -85,9 +85,9 @@ class Ridge:
             stops.append(stop)
             move = stop.x - inside.x
             move = move * (stop.x - self._peak)[i] / move[i] * (2 if stop.fall < FALL / 4 else 1)
-        return Side(stops, "open")
+        return RidgeSide(stops, "open")
 
-    def _narrowed(self, stops: list[Stop], outside: Stop) -> Side:
+    def _narrowed(self, stops: list[Stop], outside: Stop) -> RidgeSide:
         """Bisect, and then interpolate on the square root of the fall, which is linear for a quadratic."""
         for _ in range(_BISECTIONS):
             if outside.fall < 3 * FALL:
@@ -96,10 +96,10 @@ class Ridge:
             stop = self._stop(middle, np.where(np.arange(len(middle)) == self._coordinate, middle, inside))
             stops, outside = ([*stops, stop], outside) if stop.fall < FALL else (stops, stop)
         if np.isnan(outside.fall):
-            return Side(stops, "lost")
+            return RidgeSide(stops, "lost")
         low, high = np.sqrt([max(stops[-1].fall, 0), outside.fall])
         end = stops[-1].x + (outside.x - stops[-1].x) * (np.sqrt(FALL) - low) / (high - low)
-        return Side([*stops, Stop(end, FALL)], "closed")
+        return RidgeSide([*stops, Stop(end, FALL)], "closed")
 
     def _stop(self, *guesses: np.ndarray) -> Stop:
         trials, surface = self._trials, None

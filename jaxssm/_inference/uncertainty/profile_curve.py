@@ -33,7 +33,7 @@ _EXTENSIONS = 6  # the most points that are added on a side, ever wider apart, t
 _PULLS = 12  # the most moves of the anchor that bring an entry to its place
 
 
-class Point(NamedTuple):
+class ProfilePoint(NamedTuple):
     """One point of a profile. `place` is as in `profile`, and `x` is the whole vector."""
 
     place: float
@@ -48,7 +48,7 @@ class Point(NamedTuple):
         return -np.inf if np.isnan(total) else total
 
 
-Refit = Callable[[float, np.ndarray], Point]  # from a place and a start
+Refit = Callable[[float, np.ndarray], ProfilePoint]  # from a place and a start
 
 
 def refitter(estimation: Estimation, chosen: int, step: float, bar: ProgressBar) -> Refit:
@@ -56,7 +56,7 @@ def refitter(estimation: Estimation, chosen: int, step: float, bar: ProgressBar)
     smooth = estimation.record.kind in ("exact", "smooth")
     refit = _by_a_penalty(estimation, chosen, step) if smooth else _by_the_optimiser(estimation, chosen)
 
-    def counted(place: float, start: np.ndarray) -> Point:
+    def counted(place: float, start: np.ndarray) -> ProfilePoint:
         bar.update()
         return refit(place, start)
 
@@ -65,7 +65,7 @@ def refitter(estimation: Estimation, chosen: int, step: float, bar: ProgressBar)
 
 def outwards(
     refit: Refit, centre: float, x: np.ndarray, step: float, cutoff: float, count: int
-) -> list[Point]:
+) -> list[ProfilePoint]:
     """`count` points on each side, and more until the profile is well past the cutoff, in order."""
     points = [middle := refit(centre, x)]
     for sign in (-1, 1):
@@ -80,7 +80,7 @@ def outwards(
     return sorted(points, key=lambda point: point.place)
 
 
-def at_places(refit: Refit, centre: float, x: np.ndarray, places: np.ndarray) -> list[Point]:
+def at_places(refit: Refit, centre: float, x: np.ndarray, places: np.ndarray) -> list[ProfilePoint]:
     """The points at `places`, in their order."""
     points, starts = {}, {True: x, False: x}
     for i in np.argsort(abs(places - centre)):
@@ -97,7 +97,7 @@ def _by_a_penalty(estimation: Estimation, chosen: int, step: float) -> Refit:
     mask, coordinate = np.eye(len(entries), dtype=bool)[[chosen]], entries[chosen].coordinate
     tolerance = step * (1e-4 if dtype == np.float64 else 1e-2)
 
-    def refit(place: float, x: np.ndarray) -> Point:
+    def refit(place: float, x: np.ndarray) -> ProfilePoint:
         anchor, stiffness = place, 100 / step**2
         for _ in range(_PULLS):
             spring = mask, np.array([anchor], dtype), np.array([stiffness], dtype)
@@ -114,8 +114,8 @@ def _by_a_penalty(estimation: Estimation, chosen: int, step: float) -> Refit:
         converged = bool(np.ravel(found.code)[0] == Code.OK and abs(miss) <= tolerance)
         if target.method.is_random:
             runs = mean_of_runs(target, x, False)
-            return Point(place, x, runs.terms, error_of_mean(runs.noise, REVIEWS), converged)
-        return Point(place, x, jax.device_get(bind(loss_alone, target)(x)[2]), 0.0, converged)
+            return ProfilePoint(place, x, runs.terms, error_of_mean(runs.noise, REVIEWS), converged)
+        return ProfilePoint(place, x, jax.device_get(bind(loss_alone, target)(x)[2]), 0.0, converged)
 
     return refit
 
@@ -160,7 +160,7 @@ def _by_the_optimiser(estimation: Estimation, chosen: int) -> Refit:
     which, streams = space.names.index(entry.name), iter(range(REVIEW - 100_000, REVIEW))
     whole, position = space.parameters[which], coordinate - sum(p.size for p in space.parameters[:which])
 
-    def refit(place: float, x: np.ndarray) -> Point:
+    def refit(place: float, x: np.ndarray) -> ProfilePoint:
         held = _Held(whole.start, whole.prior, whole, position, np.asarray(place, x.dtype))
         parameters = (*space.parameters[:which], held, *space.parameters[which + 1 :])
         varied = dataclasses.replace(target, space=dataclasses.replace(space, parameters=parameters))
@@ -170,6 +170,6 @@ def _by_the_optimiser(estimation: Estimation, chosen: int) -> Refit:
             others, converged = outcome.x, outcome.status == "ok"
         runs = mean_of_runs(varied, others, optimizer.uses_gradient)
         error = error_of_mean(runs.noise, REVIEWS)
-        return Point(place, np.insert(others, coordinate, place), runs.terms, error, converged)
+        return ProfilePoint(place, np.insert(others, coordinate, place), runs.terms, error, converged)
 
     return refit

@@ -107,7 +107,8 @@ def _candidates(setup: Setup, params: Mapping[str, Any], key: PRNGKeyArray) -> I
         yield Target(build, space, altered(own, n=8 * own.n), data), 0.0
         return
     params = first.with_constants(params)
-    if (twisted := Particle(_FEWEST_PARTICLES // 4, Laplace())).obstacle(first.model(params)) is None:
+    twisted = Particle(_FEWEST_PARTICLES // 4, Laplace())
+    if twisted.obstacle(first.model(params)) is None:
         yield Target(build, space, twisted, data), 0.0
         return
     starts, anchor, offset = smoothed_starts(setup, params), None, 0.0
@@ -121,5 +122,6 @@ def _candidates(setup: Setup, params: Mapping[str, Any], key: PRNGKeyArray) -> I
     model = build({name: jnp.asarray(value) for name, value in params.items()})
     # The default comes first, since it shares no approximation with the method that is to be judged.
     for proposal in (None, FullInformation(), Guided()):
-        if np.isfinite(offset) and (each := Particle(_FEWEST_PARTICLES, proposal)).obstacle(model) is None:
+        each = Particle(_FEWEST_PARTICLES, proposal)
+        if np.isfinite(offset) and each.obstacle(model) is None:
             yield Target(build, space, each.for_model(model), data), offset
