@@ -123,6 +123,7 @@ def test_filter_smoother_and_forecast(model, y, options):
     assert assert_padding_is_inert(verbs)[0].status.ok
 
 
+@pytest.mark.slow
 def test_laplace_and_its_simulated_forecast():
     def verbs():
         filtered = ssm.filter(POISSON, COUNTS)

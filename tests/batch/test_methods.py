@@ -64,6 +64,7 @@ COUNTED = {"level": 1.0, "q": ssm.positive(0.1)}
 
 
 @pytest.mark.parametrize(("build", "params"), [(counted, COUNTED), (ssm.models.INGARCH(), None)])
+@pytest.mark.slow
 def test_counts_of_unequal_length_and_a_negative_one(build, params):
     fits = ssm.fit_many(build, [COUNTS[0], COUNTS[1, :31], -COUNTS[2], COUNTS[2]], params, chunk_size=4)
     assert fits.status.name[2] == "bad_data" and "row" in fits.messages[2]
@@ -89,6 +90,7 @@ def noisy_ar(p):
 
 
 @pytest.mark.filterwarnings("ignore::jaxssm.FitWarning")
+@pytest.mark.slow
 def test_particles_are_driven_from_the_host_and_survive_a_checkpoint(tmp_path):
     ys, options = (
         2 + RNG.normal(size=(2, 15)),

@@ -100,6 +100,7 @@ def test_a_regressor_that_the_differences_remove_is_reported():
     assert fit.coefficients()["flag"].tolist() == ["unidentified"]
 
 
+@pytest.mark.slow
 def test_a_ragged_batch_with_its_own_dates_gaps_and_regressors_equals_its_single_fits():
     rng, ready = np.random.default_rng(0), ssm.models.SARIMAX((0, 1, 1))
     lengths, gaps = [60, 45, 45, 50, 55], [[], [], [], [0, 20, 49], range(1, 50, 3)]

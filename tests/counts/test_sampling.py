@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 from scipy import stats
 
 import jaxssm as ssm
@@ -28,6 +29,7 @@ def test_importance_sampling_agrees_with_numerical_integration():
     )
 
 
+@pytest.mark.slow
 def test_on_a_long_series_every_sampler_agrees_with_the_grid_and_the_proposal_varies_least():
     y, runs = poisson_series(300), 40
     exact, spreads = on_grid(poisson_density, y).log_likelihood, []

@@ -74,7 +74,9 @@ def test_two_derivatives_in_float32(method, form):
         return jnp.stack([value, slope, bend])
 
     with in_float64(False):
-        runs = jax.jit(jax.vmap(run, (None, 0)))(np.float32(1), KEYS)
+        # A second derivative through the transition density is noisy, and needs more runs.
+        keys = jax.random.split(jax.random.key(0), 128) if method.is_random else KEYS
+        runs = jax.jit(jax.vmap(run, (None, 0)))(np.float32(1), keys)
     assert runs.dtype == np.float32
     oracle.assert_agrees(runs, oracle.derivatives(form, method), max(rounding(form, method), 1e-4))
 

@@ -315,6 +315,7 @@ def test_a_samplers_mistakes_are_named():
 
 
 @pytest.mark.filterwarnings("ignore::jaxssm.SampleWarning")
+@pytest.mark.slow
 def test_particle_gibbs_runs_on_the_stated_filter():
     options = {"sampler": ssm.samplers.Gibbs(), "key": KEY, "chains": 1, "draws": 5, "warmup": 0}
     small = ssm.Particle(10)

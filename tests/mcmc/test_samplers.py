@@ -43,6 +43,7 @@ def test_particle_marginal_is_exact_despite_noise_and_a_poor_start():
         posterior.corrected(ssm.Particle(100))
 
 
+@pytest.mark.slow
 def test_particle_gibbs_on_a_nonlinear_drift_with_added_points():
     """Two Euler steps to a gap, from a start before the first observation, with only eight particles."""
     y, grid = Y[:10], midpoints(-5, 5, 100)

@@ -61,6 +61,7 @@ def euler_log_likelihood(noise_variance, process_variance, rate=0.8, dt=0.5):
 
 
 @pytest.mark.filterwarnings("ignore::jaxssm.SampleWarning")
+@pytest.mark.slow
 def test_gibbs_with_added_points_agrees_with_quadrature():
     prior = lambda v: 2 * jnp.log(v) - 10 * v
     params = {name: ssm.positive(0.2, prior=prior) for name in ("noise_variance", "process_variance")}

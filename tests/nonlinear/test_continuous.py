@@ -156,6 +156,7 @@ def decay(p, **options):
 
 
 @pytest.mark.parametrize("adaptive", [False, True])
+@pytest.mark.slow
 def test_hessian_through_a_solver_matches_differences(adaptive):
     options = {"dt": 5.0, "solver": pytest.importorskip("diffrax").Bosh3()} if adaptive else {"dt": 0.1}
     y, times = [1.0, 0.7, 0.45, 0.3], [0.0, 0.5, 1.5, 3.0]

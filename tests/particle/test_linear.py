@@ -87,6 +87,7 @@ def test_paths_are_right_where_a_state_has_no_noise():
     assert_mean(paths.mean(1), compiled(lambda: ssm.smooth(model, WALK_Y).mean)(), within=0.03)
 
 
+@pytest.mark.slow
 def test_the_score_is_consistent_through_resampling():
     def score(**how):
         return jax.value_and_grad(lambda p: ssm.log_likelihood(linear(*p), LINEAR_Y, **how))(

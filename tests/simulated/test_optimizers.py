@@ -61,6 +61,7 @@ def test_too_few_steps_are_reported():
         assert not ssm.fit(autoregression, Y, PARAMS, **NOISY, max_steps=5).converged
 
 
+@pytest.mark.slow
 def test_a_noisy_profile_matches_the_exact_one():
     ours, theirs = (fit.profile_intervals("q").iloc[0] for fit in (by_score(), exact()))
     np.testing.assert_allclose(np.log(ours[1:]), np.log(theirs[1:]), atol=0.15 * np.ptp(np.log(theirs[1:])))
@@ -113,6 +114,7 @@ def test_the_grid_closes_in_on_the_exact_peak():
         assert abs(fit.params[name] - exact().params[name]) < width
 
 
+@pytest.mark.slow
 def test_a_grid_on_particles_says_when_it_ends_at_the_edge():
     search = GridSearch({"mean": (0, 4), "q": (0, 5)}, splits=[3, 3], particles=[300, 300])
     fit = ssm.fit(autoregression, Y, PARAMS, search, **NOISY)
@@ -154,6 +156,7 @@ def test_a_smooth_estimate_is_maximised_with_common_random_numbers():
     assert_agrees(fit, exact_diffusion())
 
 
+@pytest.mark.slow
 def test_the_penalty_favours_even_weights_and_its_grid_takes_the_least_error():
     fit = fit_diffusion(Penalized([0.0, 0.1, 5.0], simulations=250))
     tried = fit.info["tried"]
