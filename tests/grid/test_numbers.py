@@ -75,8 +75,9 @@ def test_two_derivatives_in_float32(method, form):
 
     with in_float64(False):
         # A second derivative through the transition density is noisy, and needs more runs.
-        keys = jax.random.split(jax.random.key(0), 128) if method.is_random else KEYS
-        runs = jax.jit(jax.vmap(run, (None, 0)))(np.float32(1), keys)
+        batches = jax.random.split(jax.random.key(0), (4, len(KEYS))) if method.is_random else [KEYS]
+        for_each_key = jax.jit(jax.vmap(run, (None, 0)))
+        runs = np.concatenate([np.asarray(for_each_key(np.float32(1), keys)) for keys in batches])
     assert runs.dtype == np.float32
     oracle.assert_agrees(runs, oracle.derivatives(form, method), max(rounding(form, method), 1e-4))
 
