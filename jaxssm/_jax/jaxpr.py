@@ -190,6 +190,16 @@ def _check_names(names: Iterable[str], purpose: str) -> None:
         parts.verify(functools.partial(is_named, name), f"the primitive `{name}`", purpose)
 
 
+def calls_lapack(fn: Callable[..., object], *args: PyTree) -> bool:
+    """Whether `fn` factors or solves by LAPACK, whose batched calls wait on XLA's thread pool."""
+    names = ("cholesky", "triangular_solve", "lu", "qr", "geqrf", "eigh", "eig", "svd", "schur")
+
+    def calls(jaxpr: Jaxpr) -> bool:
+        return any(eqn.primitive.name in names or any(map(calls, bodies(eqn))) for eqn in jaxpr.eqns)
+
+    return calls(jax.make_jaxpr(fn)(*args).jaxpr)
+
+
 def used_inputs(fn: Callable[..., object], *args: PyTree) -> list[bool]:
     """For each leaf of `args`, whether the result of `fn` may depend on it."""
     _check_used_inputs()

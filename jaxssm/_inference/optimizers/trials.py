@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jaxssm._inference.parallel.progress import ProgressBar
 from jaxssm._inference.parallel.scheduler import Background, in_chunks, is_in_a_chunk
 from jaxssm._inference.problem.prepare import precision
 from jaxssm._inference.problem.target import Target, Terms, loss, with_data
+from jaxssm._jax.jaxpr import calls_lapack
 from jaxssm._jax.programs import bind
 from jaxssm._numerics.status import Code, Status
 
@@ -57,7 +59,7 @@ class Trials:
         """A call for each group of points. Slow ones share the cores, which changes no result."""
         found = [self(*points) for points in groups[: 2 if self._fastest > _WORTH_A_THREAD else None]]
         rest = groups[len(found) :]
-        if len(rest) < 2 or self._fastest < _WORTH_A_THREAD or is_in_a_chunk():
+        if len(rest) < 2 or self._fastest < _WORTH_A_THREAD or is_in_a_chunk() or self._may_deadlock:
             return found + [self(*points) for points in rest]
         numbers, done = self.count + np.cumsum([0, *map(len, rest)]), {}
 
@@ -68,6 +70,12 @@ class Trials:
         keep = lambda places, trials: done.update({places[0]: self._counted(trials)})
         in_chunks(run, np.arange(len(rest)), keep, Background(), largest=1)
         return found + [done[place] for place in range(len(rest))]
+
+    @cached_property
+    def _may_deadlock(self) -> bool:
+        """Large batched LAPACK calls from several threads can each hold a worker of XLA's pool, and wait for ever."""
+        x = np.zeros(self.target.space.size, self.target.data.y.dtype)
+        return calls_lapack(lambda x: self.target.log_density(x, False)[0], x)
 
     def at(self, points: Iterable[np.ndarray]) -> list[Trial]:
         """An estimate at each point, by a key of its own."""
