@@ -7,6 +7,7 @@ This module needs diffrax, and is imported on first use.
 """
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import diffrax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxtyping import Array, PyTree
 
 from .._jax.pytrees import altered
 
-Controller = diffrax.AbstractStepSizeController
+Controller: TypeAlias = diffrax.AbstractStepSizeController
 
 _END_ULPS = 200  # diffrax stretches a step that ends within 100 ulps of the end
 
