@@ -1,4 +1,4 @@
-"""Finding where a function of one number can jump or kink, from the comparisons and roundings in its jaxpr."""
+"""Finding where a function of one number can jump, kink or spike, from the operations in its jaxpr."""
 
 from __future__ import annotations
 
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 _PURPOSE = "to find where a coefficient jumps"
 _CALLS = {"jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
 _COMPARISONS = {"lt": lax.lt, "le": lax.le, "gt": lax.gt, "ge": lax.ge, "max": lax.lt, "min": lax.lt}
+_SATURATING = {"exp", "exp2", "expm1", "logistic", "tanh", "sinh", "cosh", "erf", "erfc"}
+_HIGH_POWER = 8  # beyond it a power's tails are as thin as an exponential's
 
 
 class Switches(NamedTuple):
@@ -28,6 +30,7 @@ class Switches(NamedTuple):
 
     outcome: Float[Array, " k"]
     level: Float[Array, " k"]  # smooth; the outcome changes where it crosses a constant. Zero if unknown
+    exponents: Float[Array, " j"]  # the arguments of exp, tanh and the like, which can make a smooth spike
 
 
 def depends_on(fn: Callable[[Array], object], x: Array) -> bool:
@@ -45,11 +48,13 @@ def switches(fn: Callable[[Array], object], x: Array) -> Switches:
 
 
 def _switches(fn: Callable[[Array], object], x: Array) -> Switches:
-    closed, found = jax.make_jaxpr(fn)(x), [(x[None][:0], x[None][:0])]
-    _walk(closed.jaxpr, closed.consts, [x], [True], found)
+    closed, none = jax.make_jaxpr(fn)(x), x[None][:0]
+    found, exponents = [(none, none)], [none]
+    _walk(closed.jaxpr, closed.consts, [x], [True], found, exponents)
     flat = [[part.astype(x.dtype).ravel() for part in jnp.broadcast_arrays(*pair)] for pair in found]
     outcome, level = map(jnp.concatenate, zip(*flat, strict=True))
-    return Switches(lax.stop_gradient(jnp.where(jnp.isnan(outcome), 0, outcome)), level)
+    outcome = lax.stop_gradient(jnp.where(jnp.isnan(outcome), 0, outcome))
+    return Switches(outcome, level, jnp.concatenate([each.astype(x.dtype).ravel() for each in exponents]))
 
 
 def _walk(
@@ -58,8 +63,9 @@ def _walk(
     args: Sequence[Array],
     depends: Sequence[bool],
     found: list[tuple[Array, Array]],
+    exponents: list[Array],
 ) -> list[Array]:
-    """Evaluate a jaxpr, and add to `found` the choices that hang on the arguments marked in `depends`."""
+    """Evaluate a jaxpr, and collect the choices and exponents that hang on the arguments marked in `depends`."""
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *args), strict=True))
     dependent = {variable for variable, marked in zip(jaxpr.invars, depends, strict=True) if marked}
     is_variable = lambda atom: isinstance(atom, parts.find("Var"))
@@ -74,16 +80,17 @@ def _walk(
         if name in _CALLS:
             (body,) = bodies(eqn)
             held = next((p.consts for p in eqn.params.values() if hasattr(p, "consts")), ())
-            outputs = _walk(body, held, inputs, marks, [] if is_search else found)
+            outputs = _walk(body, held, inputs, marks, [] if is_search else found, exponents)
         else:
             outputs = eqn.primitive.bind(*inputs, **eqn.params)
             outputs = outputs if eqn.primitive.multiple_results else [outputs]
         if name == "cond":
             for branch, body in zip(eqn.params["branches"], bodies(eqn), strict=True):
-                _walk(body, branch.consts, inputs[1:], marks[1:], found)
+                _walk(body, branch.consts, inputs[1:], marks[1:], found, exponents)
         values.update(zip(eqn.outvars, outputs, strict=True))
         if any(marks):
             dependent.update(eqn.outvars)
+            exponents += _exponents(eqn, inputs)
             found += (
                 _of_search(inputs[0], inputs[1], outputs[0]) if is_search else _choices(eqn, inputs, outputs)
             )
@@ -106,6 +113,18 @@ def _choices(eqn: JaxprEqn, inputs: Sequence[Array], outputs: Sequence[Array]) -
     if name in ("floor", "ceil", "round") or (name == "convert_element_type" and whole):
         return [(outputs[0], inputs[0])]
     return [(out, jnp.zeros_like(out)) for out in whole]
+
+
+def _exponents(eqn: JaxprEqn, inputs: Sequence[Array]) -> list[Array]:
+    name = eqn.primitive.name
+    if name in _SATURATING:
+        found = inputs[0]
+    elif name == "pow" or (name == "integer_pow" and abs(eqn.params["y"]) > _HIGH_POWER):
+        base, power = inputs[0], jnp.asarray(eqn.params.get("y", inputs[-1]), jnp.result_type(inputs[0]))
+        found = jnp.where(jnp.abs(power) > _HIGH_POWER, power * jnp.log(jnp.abs(base)), 0)
+    else:
+        return []
+    return [jnp.real(found)]
 
 
 def _of_search(table: Array, x: Array, index: Array) -> list[tuple[Array, Array]]:

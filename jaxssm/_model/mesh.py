@@ -1,6 +1,6 @@
 """Choosing the steps by which a linear SDE with time-varying coefficients crosses one gap.
 
-Steps end where a coefficient jumps or kinks, and are otherwise as long as their error allows. They are laid from
+Steps end at the coefficients' `breakpoints`, and are otherwise as long as their error allows. They are laid from
 the end of the gap backward, so that each error is judged by what is left of it there: stiff dynamics forget most of
 the gap. Nothing here is differentiated.
 """
@@ -14,53 +14,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax.switches import Switches, switches
 from .._numerics import extrapolation, linalg
 from .._numerics.exponential import Triple
 from .._numerics.status import Code, code_if
+from .breakpoints import PROBE_WEIGHTS, PROBES, Gap, after_last_breakpoint
 
 MOST_STEPS = 256
 _MOST_TRIALS = 4 * MOST_STEPS
 _TINY = 1e-4  # a step's share of its gap
 _ORDER = 9  # of a step's estimated error in its length
-
-
-def _clenshaw_curtis(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """The n + 1 nodes from 0 to 1, and their weights."""
-    angles, k = np.pi * np.arange(n + 1) / n, np.arange(0, n + 1, 2)
-    moments = np.zeros(n + 1)
-    moments[k] = 1 / (1 - k**2)
-    return (1 - np.cos(angles)) / 2, np.linalg.solve(np.cos(np.outer(np.arange(n + 1), angles)), moments)
-
-
-# Cheap looks at the coefficients alone, for what a step's own few points would miss.
-_PROBES, _PROBE_WEIGHTS = _clenshaw_curtis(64)
-
-
-class Gap(NamedTuple):
-    """The coefficients as a function of time, from `t` to `t + dt`. Places in it are counted from `t`."""
-
-    coefficients: Callable[[Array], Triple]
-    t: Array
-    dt: Array
-
-    @property
-    def margin(self) -> Array:
-        """A few roundings of the time: enough to be surely on one side of a jump."""
-        t, dt = lax.stop_gradient((self.t, self.dt))
-        return jnp.minimum(2 * linalg.epsilon(t) * (jnp.abs(t) + dt), dt / 4)
-
-    def inside(self, start: Array, end: Array, shares: np.ndarray) -> Array:
-        """Places in a step, kept off its ends. Those of an empty step lie just after it."""
-        places = start + shares.astype(start.dtype) * (end - start)
-        held, low, high = lax.stop_gradient((places, start + self.margin, end - self.margin))
-        return jnp.maximum(jnp.minimum(held, high), low) + (places - held)
-
-    def values(self, places: Array) -> Triple:
-        return jax.vmap(self.coefficients)(self.t + places)
-
-    def switches(self, place: Array) -> Switches:
-        return switches(self.coefficients, self.t + place)
 
 
 class Mesh(NamedTuple):
@@ -79,42 +41,7 @@ class _Search(NamedTuple):
     offset_size: Array  # its offset, had nothing cancelled
     trials: Array
     doubt: Array  # the relative errors of its matrix, added up
-
-
-def _nearest_zero(places: Array, level: Array) -> Array:
-    """Where a level comes closest to zero, by a parabola. It may cross and return between two probes."""
-    middle = jnp.clip(jnp.argmin(jnp.abs(level)), 1, len(places) - 2)
-    (a, b, c), (u, v, w) = (lax.dynamic_slice_in_dim(each, middle - 1, 3) for each in (places, level))
-    left, right = (v - u) / (b - a), (w - v) / (c - b)
-    vertex = (a + b) / 2 - left * (c - a) / (2 * (right - left))
-    return jnp.where((a < vertex) & (vertex < c), vertex, b)
-
-
-def _after_last_switch(gap: Gap, start: Array, end: Array) -> Array:
-    """Where the last smooth stretch before `end` begins, or `start` if that is later."""
-    places = gap.inside(start, end, _PROBES)
-    outcomes, levels = jax.vmap(gap.switches)(places)
-    if not outcomes.size:
-        return start
-    dips = jax.vmap(_nearest_zero, (None, 1))(places, levels)
-    places, outcomes = (
-        jnp.append(dips, places),
-        jnp.concatenate([jax.vmap(gap.switches)(dips).outcome, outcomes]),
-    )
-    differs = (outcomes != outcomes[-1]).any(1)
-    before = jnp.where(differs, places, -jnp.inf).max()
-
-    def halved(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        same = (gap.switches(middle).outcome == outcomes[-1]).all()
-        return jnp.where(same, bracket[0], middle), jnp.where(same, middle, bracket[1])
-
-    def is_wide(bracket: tuple[Array, Array]) -> Array:
-        low, high = bracket
-        return (high - low > gap.margin / 8) & (low < (low + high) / 2) & ((low + high) / 2 < high)
-
-    after = jnp.where(places > before, places, jnp.inf).min()
-    return jnp.where(differs.any(), lax.while_loop(is_wide, halved, (before, after))[1], start)
+    whole: list[Array]  # the integrals of the coefficients' sizes over the gap, as far as they are known
 
 
 def _ends_at_switch(gap: Gap) -> Array:
@@ -139,8 +66,8 @@ def _ratio(error: Array, size: Array) -> Array:
 
 def _quadrature_error(own: Array, probed: Array, length: Array, whole: Array) -> Array:
     """How far the step's points and the probes disagree on the integrals of some functions of time."""
-    error = _integral(extrapolation.QUADRATURE, own, length) - _integral(_PROBE_WEIGHTS, probed, length)
-    return _ratio(error, whole + _integral(_PROBE_WEIGHTS, jnp.abs(probed), length))
+    error = _integral(extrapolation.QUADRATURE, own, length) - _integral(PROBE_WEIGHTS, probed, length)
+    return _ratio(error, whole + _integral(PROBE_WEIGHTS, jnp.abs(probed), length))
 
 
 def find_mesh(gap: Gap, sensitivity: Callable[[Array], Triple] | None) -> Mesh:
@@ -149,19 +76,22 @@ def find_mesh(gap: Gap, sensitivity: Callable[[Array], Triple] | None) -> Mesh:
     # The rounding of a late time is noise in the coefficients, which no step can get below.
     tolerance = jnp.clip(8 * linalg.divide(gap.margin, dt, dt > 0), eps**0.6, 1e-3)
     zero = jnp.zeros_like(dt)
-    sizes = lambda probed, length: [_integral(_PROBE_WEIGHTS, jnp.abs(x), length) for x in probed]
-    whole = sizes(gap.values(gap.inside(zero, dt, _PROBES)), dt)
+    sizes = lambda probed, length: [_integral(PROBE_WEIGHTS, jnp.abs(x), length) for x in probed]
+    whole = sizes(gap.values(gap.inside(zero, dt, PROBES)), dt)
     whole = [jnp.where(jnp.isfinite(x), x, 0) for x in whole]
 
     def trial(search: _Search) -> _Search:
-        (knots, count, code), end, length, later, offset_size, trials, doubt = search
+        (knots, count, code), end, length, later, offset_size, trials, doubt, whole = search
         start = jnp.where(length < end - gap.margin, end - length, 0)
-        start = _after_last_switch(gap, start, end)
+        start = after_last_breakpoint(gap, start, end)
         spent = (count == MOST_STEPS - 1) | (trials >= _MOST_TRIALS)
         cut_off, start = spent & (start > 0), jnp.where(spent, 0, start)
         size = end - start
-        places, probes = (gap.inside(start, end, x) for x in (extrapolation.MIDPOINTS, _PROBES))
+        places, probes = (gap.inside(start, end, x) for x in (extrapolation.MIDPOINTS, PROBES))
         own, probed = gap.values(places), gap.values(probes)
+        # A spike that the gap's own probes missed shows here. Its far tails then need no relative accuracy.
+        peaks = [jnp.abs(x).max(0) * gap.margin for x in probed]
+        whole = [jnp.where(jnp.isfinite(a), jnp.maximum(a, b), b) for a, b in zip(peaks, whole, strict=True)]
         move, error = extrapolation.step(own, size)
         joined, carry = extrapolation.compose(move, later), later[0]
         offset_size += linalg.matvec(jnp.abs(carry), jnp.abs(move[1]))
@@ -196,13 +126,12 @@ def find_mesh(gap: Gap, sensitivity: Callable[[Array], Triple] | None) -> Mesh:
         mesh = Mesh(lax.dynamic_update_index_in_dim(knots, start, count + 1, 0), count + accepted, code)
         pick = lambda new, old: jnp.where(accepted, new, old)
         later, offset_size = jax.tree.map(pick, (joined, offset_size), (later, search.offset_size))
-        return _Search(
-            mesh, pick(start, end), length, later, offset_size, trials + 1, pick(doubt + errors[0], doubt)
-        )
+        doubt = pick(doubt + errors[0], doubt)
+        return _Search(mesh, pick(start, end), length, later, offset_size, trials + 1, doubt, whole)
 
     still = extrapolation.no_move(len(whole[1]), dt.dtype)
     mesh = Mesh(jnp.full(MOST_STEPS + 1, dt), _ends_at_switch(gap).astype(jnp.int32), jnp.int32(0))
-    first = _Search(mesh, dt, dt, still, still[1], jnp.int32(0), zero)
+    first = _Search(mesh, dt, dt, still, still[1], jnp.int32(0), zero, whole)
     last = lax.while_loop(lambda search: (search.end > 0) | (search.trials == 0), trial, first)
     # A singular rate is harmless only if the state forgets its start, as a Brownian bridge does.
     inexact = last.doubt * jnp.minimum(jnp.abs(last.later[0]).max(), 1) > MOST_STEPS * tolerance

@@ -15,7 +15,8 @@ from jaxtyping import Array
 from .._jax.jaxpr import closure_convert, has_forward_derivative
 from .._numerics import extrapolation, linalg
 from .._numerics.exponential import Triple
-from .mesh import MOST_STEPS, Gap, Mesh, find_mesh
+from .breakpoints import Gap
+from .mesh import MOST_STEPS, Mesh, find_mesh
 
 _BLOCK = 16  # steps, in blocks that are skipped as a whole
 

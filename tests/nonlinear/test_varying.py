@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.integrate
+import scipy.special
 from numpy.testing import assert_allclose
 
 import jaxssm as ssm
@@ -60,6 +61,17 @@ def test_derivatives_follow_the_time_of_a_jump():
     points = jnp.array([[0.2, 2.3, 0.0], [0.5, 1.0, 0.3]])  # the second stops just at a row
     ours, expected = (jax.jit(jax.vmap(jax.value_and_grad(f)))(points) for f in (found, closed_form))
     assert_allclose(np.column_stack(ours), np.column_stack(expected), rtol=1e-7)
+
+
+def test_a_smooth_spike_between_the_probes_is_found():
+    def dose(t, width):  # one unit, and one more in each period
+        bell = jax.scipy.stats.norm.pdf(t, 11.77, width)
+        return bell + jnp.exp((jnp.cos(t - 3.3) - 1) / 0.01**2) / (2 * np.pi * scipy.special.i0e(1e4))
+
+    dynamics = ssm.LinearSDE(0.0, 0.0, lambda t, u: dose(t, 1e-4))
+    model = ssm.Model(ssm.Normal(0.0, 0), dynamics, ssm.LinearObservation(1.0, 1.0))
+    result = ssm.filter(model, [np.nan], times=[20.0], t0=0.0)
+    assert result.status.ok and result.mean[0, 0] == pytest.approx(4, rel=1e-7)
 
 
 def test_only_a_function_of_time_leaves_the_exact_path():
