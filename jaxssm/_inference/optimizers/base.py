@@ -145,8 +145,7 @@ class AbstractOptimizer(Described):
         code = Code.UNSETTLED if code == Code.OK and not np.isfinite(runs.value) else code
         verdict = self._verdict(at_end, code, runs)
         if verdict.moved is not None:
-            at_end = at_end.starting_at(verdict.moved)
-            runs = review.likelihood_at(at_end, self.uses_gradient)
+            at_end, runs = at_end.starting_at(verdict.moved[0]), verdict.moved[1]
         info, notes = dict(outcome.info), [outcome.note or f"Fitted by {type(self).__name__}."]
         notes += verdict.notes
         notes += [f"The best of {len(ends)} starts."] * (len(ends) > 1)
@@ -199,7 +198,7 @@ def advice(estimation: Estimation) -> str:
             " The time step is too long." * (int(status.code) != Code.COARSE_STEP)
             + f" Use dt={dt:g} or less."
         )
-    if int(status.code) in (Code.TOO_NOISY, Code.COLLAPSED_FILTER) and method.is_random:
+    if int(status.code) in (Code.TOO_NOISY, Code.COLLAPSED_FILTER, Code.FEW_ANCESTORS) and method.is_random:
         return f" It is too noisy: {review.remedy(method, estimation.noise)}."
     return ""
 

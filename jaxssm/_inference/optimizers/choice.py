@@ -36,7 +36,7 @@ def gradient_kind(setup: Setup) -> GradientKind:
     if is_always_exact(method):
         return "exact"  # without building the model, which may be large
     for each in setup.members or [setup]:
-        kind = method.gradient_kind(each.model(each.target.space.starts()), each.target.series)
+        kind = method.gradient_kind(each.starting_model(), each.target.series)
         if kind != "smooth":
             break
     if kind not in get_args(GradientKind):

@@ -76,6 +76,8 @@ class _Examination:
         self.top = mean_likelihood(trials, self.centre, precise=True)[0]
         self.highest = self.centre, 0.0
         self.carries = np.zeros((len(x), len(x)))  # how far the coordinates move along each profile
+        self.dragged = np.zeros(len(x), bool)  # those that a level profile has taken far from the estimate
+        self.unbounded = np.zeros(len(x), bool)  # those whose own profile has an open side
 
     @property
     def errors(self) -> np.ndarray:
@@ -102,11 +104,9 @@ class _Examination:
                 self._follow(Ridge(self.trials, surface, self.centre, self.top, partner), partner, False)
                 followed.add(partner)
         # Two that can each go to an edge, and move along each other's profiles, are traded against each other.
-        undetermined = np.isin(self.flags, ["boundary", "flat"])
-        traded = (
-            (self.carries > _TRADED) & np.outer(undetermined, undetermined) & ~np.eye(len(wald), dtype=bool)
-        )
-        self.flags[traded.any(0) | traded.any(1)] = "flat"
+        at_edge = self.flags == "boundary"
+        traded = (self.carries > _TRADED) & np.outer(at_edge, at_edge) & ~np.eye(len(wald), dtype=bool)
+        self.flags[traded.any(0) | traded.any(1) | (self.dragged & self.unbounded)] = "flat"
         axes, scales = np.eye(len(wald)), np.linalg.norm(surface.basis, axis=1)
         rows = lambda flag: (axes * scales)[self.flags == flag]
         root = np.column_stack([self.root, self.to_peak])
@@ -118,14 +118,13 @@ class _Examination:
         if not self.trials.target.method.is_random:
             return True  # the design is narrow, and gives the curvature at the estimate itself
         falls = [ridge.glance(sign) for sign in (-1, 1)]
-        return bool(min(falls) > _SHALLOW and np.mean(falls) < _STEEP)
+        return bool(np.min(falls) > _SHALLOW and np.mean(falls) < _STEEP)
 
     def _follow(self, ridge: Ridge, i: int, doubtful: bool) -> None:
         below, above = sides = [ridge.follow(sign) for sign in (-1, 1)]
         errors, others = self.errors, np.arange(len(self.x)) != i
         bounded = self.trials.target.space.logarithmic()[i]
-        # Those that still move at the far end of an open side are as undetermined.
-        moving = lambda side: others & (abs(side.last_move) > np.maximum(3 * errors, abs(side.shift) / 4))
+        moving = lambda side: others & side.still_moves(ridge.errors)  # these are as undetermined
         is_level = lambda side: doubtful or not bounded or _is_level(side) or moving(side).any()
         level = [side for side in sides if side.ending == "open" and is_level(side)]
         lost = any(side.ending == "lost" and side.stops[-1].fall < _LEVEL for side in sides)
@@ -133,6 +132,9 @@ class _Examination:
         shifts = [side.shift * (side.ending != "open" or bool(level)) for side in sides]
         column = np.where(abs(shifts[0]) > abs(shifts[1]), -shifts[0], shifts[1]) / 2
         self.carries[i] = abs(column) / np.linalg.norm(self.surface.basis, axis=1)
+        self.unbounded[i] = any(side.ending == "open" for side in sides)
+        for side in level:
+            self.dragged |= others & side.drags(ridge.errors)
         if level:
             carried = np.any([moving(side) for side in level], axis=0)
             at_edge = len(level) == 1 and bounded and not carried.any()

@@ -34,13 +34,13 @@ COLLAPSES = (Code.UNEVEN_WEIGHTS, Code.COLLAPSED_FILTER, Code.LOST_PARTICLES, Co
 
 
 class Verdict(NamedTuple):
-    """A search's code after the check, with what the check learnt. `moved` is the estimate, if that changed."""
+    """A search's code after the check, with what the check learnt. `moved` is for an estimate that changed."""
 
     code: Code
     kind: GradientKind
     information: Information | None = None
     notes: tuple[str, ...] = ()
-    moved: np.ndarray | None = None
+    moved: tuple[np.ndarray, MeanOfRuns] | None = None
 
 
 def is_noisy(job: Job) -> bool:
@@ -70,8 +70,8 @@ def is_too_noisy(noise: float, status: Status) -> bool:
 
 
 def remedy(method: AbstractMethod, noise: float) -> str:
-    """What would bring the noise of one run below one. Its variance falls as the inverse of the particles."""
-    factor = float(np.clip(2 * noise**2, 4, 100))
+    """What would bring the noise of one run below one. Its variance falls at best as the inverse of the particles."""
+    factor = float(np.clip(4 * noise**2, 4, 100))
     if (particles := method.capabilities.particle_filter) is None:
         return f"use about {factor:.0f} times as many draws"
     return f"use about {float(f'{particles.n * factor:.1g}'):,.0f} particles, or a better proposal"
@@ -110,25 +110,21 @@ def judge(job: Job, by_gradient: bool, refines: bool, runs: MeanOfRuns | None = 
 
 
 def _at_a_peak(job: Job, kind: GradientKind, by_gradient: bool, moves: int) -> Verdict:
-    x = job.start
+    x, moved = job.start, None
     for left in range(moves, -1, -1):
         if (peak := examine(job.target, x, by_gradient, job.bar, hasty=left > 0)) is None:
             return Verdict(Code.UNSETTLED, kind)
         if peak.better is None or not left:
             break
         x = job.vector(peak.better)
+        moved = x, (runs := mean_of_runs(job.target, x, by_gradient))
+        if is_too_noisy(runs.noise, runs.terms.status):  # then thousands of runs would give no error
+            return Verdict(Code.TOO_NOISY, kind, moved=moved)
     assert peak is not None
     code = Code.OK if peak.gain < _WITHIN_REACH else Code.UNSETTLED
     code = Code.TOO_NOISY if peak.blur > _MOST_BLUR and peak.gain < _FAR * peak.blur else code
-    if x is job.start:
-        return Verdict(code, kind, peak.information)
-    return Verdict(
-        code,
-        kind,
-        peak.information,
-        ("Newton steps on new runs then moved it to the peak.",) * (code == Code.OK),
-        x,
-    )
+    notes = ("Newton steps on new runs then moved it to the peak.",) * (moved is not None and code == Code.OK)
+    return Verdict(code, kind, peak.information, notes, moved)
 
 
 def biased_note(method: AbstractMethod) -> str:

@@ -13,8 +13,9 @@ from jaxssm._inference.optimizers.trials import NOISIEST, Trials, mean_likelihoo
 
 FALL = 2.0
 _FARTHEST, _FARTHEST_LOG = 7.0, 6.0  # in first steps, or in the units of a logarithmic coordinate
-_BISECTIONS = 3
+_BISECTIONS, _RETRIES = 3, 2
 _TOO_NOISY = 3.0  # the standard deviation of a run, beyond which a fall may be the estimate's own bias
+_BENT = 2.0  # how far a ridge may leave the straight line, in standard errors, for one step to find it
 _BUDGET = 12  # for each maximisation, in pilot surfaces
 
 
@@ -39,6 +40,14 @@ class RidgeSide(NamedTuple):
     def last_move(self) -> np.ndarray:
         return self.stops[-1].x - self.stops[-2].x
 
+    def drags(self, errors: np.ndarray) -> np.ndarray:
+        """Which coordinates move far. The last stop is the least well maximised, so the one before must agree."""
+        return (abs(self.shift) > 3 * errors) & (abs(self.shift - self.last_move) > 2 * errors)
+
+    def still_moves(self, errors: np.ndarray) -> np.ndarray:
+        """Which of those have not settled by the far end."""
+        return self.drags(errors) & (abs(self.last_move) > np.maximum(3 * errors, abs(self.shift) / 4))
+
 
 class Ridge:
     """The profile along `coordinate`, from a `peak` whose log density is `top`."""
@@ -50,15 +59,22 @@ class Ridge:
         self._others = turned[:, 1:] * (np.arange(len(peak)) != coordinate)[:, None]
         self._two_errors = 2 * turned[:, 0] * np.sign(turned[coordinate, 0])
 
+    @property
+    def errors(self) -> np.ndarray:
+        """The standard errors of the other coordinates, with this one held."""
+        return np.linalg.norm(self._others, axis=1)
+
     @np.errstate(invalid="ignore")
     def glance(self, sign: int) -> float:
-        """The fall at two standard errors, after one Newton step in the others. A curved ridge needs that step."""
+        """The fall at two standard errors, after a Newton step in the others. NaN if the ridge bends too far."""
         trials, x = self._trials, self._peak + sign * self._two_errors
         if trials.with_gradient:
             gradient = np.mean([run.gradient for run in trials.at([x] * 8)], axis=0) @ self._others
         else:
             pairs = trials.each([(x + 1.5 * axis, x - 1.5 * axis) for axis in self._others.T] * 2)
             gradient = np.reshape([above.value - below.value for above, below in pairs], (2, -1)).mean(0) / 3
+        if np.linalg.norm(gradient) > _BENT + np.sqrt(len(gradient)):  # noise adds up to one for each
+            return np.nan
         points = [x]
         if 1 < np.linalg.norm(gradient) < np.inf:
             move = self._others @ gradient / max(float(np.linalg.norm(gradient)) / 4, 1)
@@ -77,14 +93,20 @@ class Ridge:
         if space.logarithmic()[i]:  # an estimate may lie deep in an edge, far from the declared start
             farthest = _FARTHEST_LOG + max(sign * (space.unconstrain({}) - self._peak)[i], 0)
             move = move / max(abs(move[i]), 1)
+        retries = 0
         while abs(stops[-1].x - self._peak)[i] < farthest:
             inside = stops[-1]
             stop = self._stop(inside.x + move, inside.x + move * (np.arange(len(move)) == i))
             if not stop.fall < FALL:
-                return self._narrowed(stops, stop)
+                if len(stops) == 1 or inside.fall > FALL / 2 or retries == _RETRIES:
+                    return self._narrowed(stops, stop)
+                # A level profile seldom ends in a cliff. More often a long step has left a ridge that bends.
+                move, retries = move / 3, retries + 1
+                continue
             stops.append(stop)
             move = stop.x - inside.x
-            move = move * (stop.x - self._peak)[i] / move[i] * (2 if stop.fall < FALL / 4 else 1)
+            growth = 1 if retries else (stop.x - self._peak)[i] / move[i]
+            move = move * growth * (2 if stop.fall < FALL / 4 else 1)
         return RidgeSide(stops, "open")
 
     def _narrowed(self, stops: list[Stop], outside: Stop) -> RidgeSide:

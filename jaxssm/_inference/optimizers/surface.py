@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxssm._inference.optimizers.trials import Trials, units
+from jaxssm._inference.optimizers.trials import Trials, sd_of, units
 from jaxssm._numerics.status import Code
 
 _ROUNDS = 10
@@ -169,8 +169,7 @@ def narrow_surface(trials: Trials, x: np.ndarray, basis: np.ndarray) -> Surface 
 
 
 def _noise(trials: Trials, points: np.ndarray) -> float:
-    values = np.array([run.value for run in trials.at(points)])
-    return float(values.std(ddof=1)) if np.isfinite(values).all() else np.inf
+    return sd_of(np.array([run.value for run in trials.at(points)]))
 
 
 def _design_size(d: int) -> int:

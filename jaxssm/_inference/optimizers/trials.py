@@ -21,7 +21,7 @@ from jaxssm._numerics.status import Code, Status
 SEARCH, REVIEW, SURFACE, CHECK = range(2**30, 2**30 + 4)
 REVIEWS = 10  # runs whose mean is reported as the log-likelihood
 NOISIEST = 2.0  # the standard deviation of a run's log-likelihood, beyond which its bias distorts a fit
-_MOST_REVIEWS = 40  # runs that measure a noise which may be near that limit
+_MOST_REVIEWS = 40  # runs that settle a noise near that limit, or a status on which the first ones disagree
 _WORTH_A_THREAD = 0.005  # the seconds that a call takes
 
 
@@ -109,15 +109,14 @@ def mean_of_runs(target: Target, x: np.ndarray, with_gradient: bool) -> MeanOfRu
     """The mean likelihood over new keys. The search's own keys would bias it upwards, since it maximised on them."""
     trials = Trials(target, REVIEW, with_gradient)
     runs = trials.at([x] * REVIEWS)
-    values = np.array([run.terms.log_likelihood for run in runs], float)
-    mean = np.logaddexp.reduce(values) - np.log(len(values))
-    noise = sd_of(values)
-    uneven = int(_typical(runs, values).terms.status.code) == Code.COLLAPSED_FILTER
-    if (uneven or noise > NOISIEST / 2) and noise < 2 * NOISIEST:
-        more = [run.terms.log_likelihood for run in trials.at([x] * (_MOST_REVIEWS - REVIEWS))]
-        noise = sd_of(np.append(values, more))
+    values = lambda: np.array([run.terms.log_likelihood for run in runs], float)
+    mean, noise = log_mean(values()), sd_of(values())
     gradients = [run.gradient for run in runs if run.finite and with_gradient]
-    terms = _typical(runs, values).terms._replace(log_likelihood=mean)
+    troubled = sum(bool(run.terms.status.code) for run in runs) > REVIEWS // 4
+    if (troubled or noise > NOISIEST / 2) and noise < 2 * NOISIEST:
+        runs += trials.at([x] * (_MOST_REVIEWS - REVIEWS))
+        noise = sd_of(values())
+    terms = _typical(runs, values()).terms._replace(log_likelihood=mean)
     if int(terms.status.code) == Code.COLLAPSED_FILTER and noise <= NOISIEST / 2:
         # That row's states are poor, which `filter` says. The likelihood is measured to be precise enough.
         terms = terms._replace(status=Status(np.int32(Code.OK), np.int32(-1)))  # type: ignore[arg-type]
@@ -141,7 +140,7 @@ def mean_likelihood(trials: Trials, x: np.ndarray, precise: bool = False) -> tup
     values = np.array([run.value for run in trials.at([x] * 6)])
     wanted = int(min(sd_of(values), NOISIEST) ** 2 * (25 if precise else 8))
     values = np.append(values, [run.value for run in trials.at([x] * (wanted - len(values)))])
-    return float(np.logaddexp.reduce(values) - np.log(len(values))), sd_of(values)
+    return float(log_mean(values)), sd_of(values)
 
 
 def error_of_mean(noise: float, runs: int) -> float:
@@ -149,7 +148,12 @@ def error_of_mean(noise: float, runs: int) -> float:
     if not 0.1 < noise < np.inf:
         return noise / np.sqrt(runs)
     values = noise * np.random.default_rng(0).normal(size=(4000, runs)) - noise**2 / 2
-    return float(np.sqrt(np.mean((np.logaddexp.reduce(values, axis=1) - np.log(runs)) ** 2)))
+    return float(np.sqrt(np.mean(log_mean(values) ** 2)))
+
+
+def log_mean(values: np.ndarray) -> np.ndarray:
+    """The log of the mean likelihood, from the log-likelihoods along the last axis."""
+    return np.logaddexp.reduce(values, axis=-1) - np.log(values.shape[-1])
 
 
 def sd_of(values: np.ndarray) -> float:
