@@ -4,7 +4,7 @@
 the `Estimate` and `Marginals` inside them, giving the fields by keyword.
 """
 
-from ._inference.fitted.check import Check, Discrepancy
+from ._inference.fitted.check import Check
 from ._inference.problem.objective import Objective
 from ._inference.report.summary import Summary
 from ._inference.selection.cross_validation import CrossValidation
@@ -17,7 +17,6 @@ __all__ = [
     "Check",
     "CrossValidation",
     "DensityForecast",
-    "Discrepancy",
     "DistributionFit",
     "Disturbances",
     "Estimate",

@@ -140,15 +140,23 @@ def _length(counts: np.ndarray, dt: float, span: float) -> int:
     return -(-int(total) // unit) * unit
 
 
-def subdivided(grid: Grid, parts: int) -> Grid:
-    """With each substep that takes time cut into equal `parts`, and `parts` times as many in all."""
-    xp: ModuleType = jnp if is_traced(grid.size) else np
-    counts = xp.where(grid.size > 0, parts, 1)
-    ends, new = xp.cumsum(counts), xp.arange(parts * len(grid.size))
+def subdivided(grid: Grid, parts: int, cuts: Float[AnyArray, "N k"] | None = None) -> Grid:
+    """With each substep that takes time cut into equal `parts`, and at those of its `cuts` that are positive.
+
+    These are counted from its start. The new grid is `parts` + k times as long.
+    """
+    xp: ModuleType = jnp if is_traced((grid.size, cuts)) else np
+    whole = grid.size[:, None]
+    starts = whole * (np.arange(parts) / parts).astype(whole.dtype)
+    if cuts is not None:
+        starts = xp.sort(xp.concatenate([starts, xp.where(cuts > 0, cuts, whole)], axis=1), axis=1)
+    counts, sizes = xp.maximum((starts < whole).sum(1), 1), xp.diff(starts, axis=1, append=whole)
+    ends, new = xp.cumsum(counts), xp.arange(starts.size)
     old = xp.minimum(xp.searchsorted(ends, new, "right"), len(counts) - 1)
     left = ends[old] - new  # of the old substep's parts; not positive in the padding
-    size = xp.where(left > 0, grid.size[old] / parts, 0).astype(grid.size.dtype)
-    remaining = xp.where(left > 0, grid.remaining[old] - (counts[old] - left) * size, 0).astype(size.dtype)
+    part = counts[old] - xp.maximum(left, 1)
+    size = xp.where(left > 0, sizes[old, part], 0)
+    remaining = xp.where(left > 0, grid.remaining[old] - starts[old, part], 0)
     resets, observes = grid.resets[old] & (left == counts[old]), grid.observes[old] & (left == 1)
     return Grid(grid.step[old], size, remaining, resets, observes, (ends[grid.last] - 1).astype(np.int32))
 

@@ -143,7 +143,7 @@ def _fit_jointly(
     point = cross_sections.rough_features(values)
     y, inputs = _independent(*_linearise(point, values)[:2])
     first = set_up(build, _frame(y, labels), params, "float64", inputs=inputs)
-    model, declared = first.model(first.target.space.starts()), dict(first.target.space.items())
+    model, declared = first.starting_model(), dict(first.target.space.items())
     point = _find_mode(model, point, values)[0]
     with ProgressBar("Joint fit", "rounds", enabled=shown) as bar, warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)

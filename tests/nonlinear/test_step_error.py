@@ -51,16 +51,22 @@ def test_batches_panels_and_the_check_see_the_step_too():
 
 @pytest.mark.slow
 def test_a_dose_that_falls_between_the_steps_is_found():
-    dose = lambda t: 10.0 * ((t - 3.3) * (t - 3.32) < 0)
+    dose = lambda t: 1e3 * ((t - 3.3) * (t - 3.3002) < 0)  # a thousandth of a step
     exact = lambda p: ssm.LinearSDE(-p["rate"], 0, offset=lambda t, u: dose(t))
     stepped = lambda p: ssm.SDE(lambda x, t, u: dose(t) - p["rate"] * x, dt=0.25)
     model = lambda dynamics: ssm.Model(ssm.Normal(10.0, 0), dynamics, ssm.LinearObservation(1.0, 0.02**2))
     state = ssm.filter(model(exact({"rate": 0.9})), [np.nan], times=[40.0], t0=0.0).mean[0, 0]
     assert state == pytest.approx(
-        10 * np.exp(-36) + np.diff(np.exp(-0.9 * (40 - np.array([3.3, 3.32]))))[0] / 0.09, rel=1e-6, abs=0
+        10 * np.exp(-36) + np.diff(np.exp(-0.9 * (40 - np.array([3.3, 3.3002]))))[0] / 9e-4, rel=1e-6, abs=0
     )
     with pytest.warns(ssm.FitWarning, match="Use dt="):
         ssm.fit(lambda p: model(stepped(p)), Y, PARAMS)
+
+
+def test_a_posterior_warns_of_a_coarse_step():
+    sampler = ssm.samplers.AdaptiveMetropolis()
+    with pytest.warns(ssm.SampleWarning, match="The time step is too long.*Use dt="):
+        ssm.sample(COARSE, Y, PARAMS, key=KEY, sampler=sampler, draws=50, warmup=50, chains=1, progress=False)
 
 
 def test_a_halved_grid_is_that_of_half_the_step():

@@ -28,14 +28,12 @@ from jaxssm._inference.problem.arima_target import NO_ROOM, count_arima_states, 
 from jaxssm._inference.problem.information import Information, observed_information, sandwiched, where_defined
 from jaxssm._inference.problem.prepare import Setup, precision
 from jaxssm._inference.problem.target import Target, scores
+from jaxssm._inference.uncertainty.cutting import Cutting, cutting_for
 from jaxssm._inference.uncertainty.discrepancy import exact_shifts
 from jaxssm._inference.uncertainty.step_error import (
     HARMLESS,
     LARGE_CHANGE,
     LARGE_SHIFT,
-    AtShorterSteps,
-    has_time_step,
-    parts_of_a_step,
 )
 from jaxssm._inference.uncertainty.wald import Uncertainty, to_natural_scale, with_edges
 from jaxssm._numerics.status import Code
@@ -80,13 +78,13 @@ def _fit_stack(plan: BatchPlan, stack: Stack, placement: Placement, table: Resul
         setup.diffuse_count(setup.target.space.starts()),
         rooms(count_arima_states(setup), stack.rows[1], plan.small),
     )
-    parts = parts_of_a_step(setup) if has_time_step(setup) else 0
+    cutting = cutting_for(setup)
     for room in (*np.unique(needed[needed != NO_ROOM]).tolist(), NO_ROOM):
         if len(some := np.flatnonzero(needed == room)):
             searches = Searches(
                 OwnTarget(room), stack.shared, plan.space.logarithmic(), stack.rows_of(some), placement
             )
-            kept = _fit_together(plan, searches, starts[some], stack.ks[some], diffuse, parts, table)
+            kept = _fit_together(plan, searches, starts[some], stack.ks[some], diffuse, cutting, table)
             needed[some[~kept]] = NO_ROOM
 
 
@@ -96,7 +94,7 @@ def _fit_together(
     starts: np.ndarray,
     ks: np.ndarray,
     diffuse: int,
-    parts: int,
+    cutting: Cutting | None,
     table: ResultTable,
 ) -> np.ndarray:
     """Search from `starts` (n, starts, d), store the results, and return which need no repeat on the plain target."""
@@ -120,9 +118,11 @@ def _fit_together(
     )
     if plan.with_errors:
         table.put_errors(ks, space, _uncertainty(plan, searches, x, information(), failed))
-    if parts:  # into which the test of the time step cuts a substep
+    if cutting is not None:
         sound = np.where(status.ok[:, None], x, np.nan)
-        coarse = np.asarray(status.ok) & _is_coarse(searches, sound, parts, information, space.logarithmic())
+        coarse = np.asarray(status.ok) & _is_coarse(
+            searches, sound, cutting, information, space.logarithmic()
+        )
         table.put(ks[coarse], code=Code.COARSE_STEP)
     return can_keep(np.where(given, codes, Code.OK), terms.status)
 
@@ -131,15 +131,15 @@ def _fit_together(
 def _is_coarse(
     searches: Searches,
     x: np.ndarray,
-    parts: int,
+    cutting: Cutting,
     information: Callable[[], Information],
     logarithmic: np.ndarray,
 ) -> np.ndarray:
-    """Which fits depend on the time step, by the rule of `with_step_checked`. A row of NaNs is skipped."""
+    """Which fits depend on the time step, by the rule of `coarse_step`. A row of NaNs is skipped."""
 
     def change(points: np.ndarray) -> np.ndarray:
         points = points.astype(x.dtype)
-        found = searches.map(AtShorterSteps(parts), points) - searches.evaluate(points)[2].log_likelihood
+        found = searches.map(cutting, points) - searches.evaluate(points)[2].log_likelihood
         return np.where(np.isnan(points).any(axis=1), np.nan, found)
 
     size = abs(change(x))

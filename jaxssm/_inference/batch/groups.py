@@ -109,7 +109,7 @@ def _like_the_first(plan: BatchPlan, batch: Batch, blocks: list[_ReadSeries]) ->
     setup, _, _, points = _single(plan, batch, first.ks[0])
     target, params = setup.target, batch.argument("params", 0)
     checks = defines(target.method, "check_data")
-    model = setup.model(target.space.starts()) if checks else None
+    model = setup.starting_model() if checks else None
 
     def group_of(block: _ReadSeries, points: np.ndarray) -> Group:
         y = block.ys.astype(plan.dtype)

@@ -145,7 +145,7 @@ def _run_chunk(
                 return parts
             groups, futures = map(list, zip(*left, strict=True))
         method, p = setup.target.method, y.shape[2]
-        model = setup.model(setup.target.space.starts())
+        model = setup.starting_model()
         m, futures = (
             state_size(model, setup.target.series.steps),
             futures and [padded_future(method, model, f) for f in futures],

@@ -1,5 +1,6 @@
 """`Fit.check`: the error of the time step and that of the approximation, each measured on its own."""
 
+import dataclasses
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -10,15 +11,10 @@ from jaxtyping import PRNGKeyArray
 from jaxssm._inference.fitted.interior import FitInterior
 from jaxssm._inference.optimizers.trials import CHECK, Trials
 from jaxssm._inference.problem.target import Target, with_data
+from jaxssm._inference.uncertainty.cutting import cutting_for
 from jaxssm._inference.uncertainty.discrepancy import Likelihood, difference, largest_shift
 from jaxssm._inference.uncertainty.reference import precise_reference
-from jaxssm._inference.uncertainty.step_error import (
-    LARGE_CHANGE,
-    LARGE_SHIFT,
-    has_time_step,
-    parts_of_a_step,
-    with_shorter_steps,
-)
+from jaxssm._inference.uncertainty.step_error import LARGE_CHANGE, LARGE_SHIFT
 from jaxssm._inference.uncertainty.wald import information_of
 from jaxssm._model.feedback import FeedbackDynamics
 from jaxssm._model.initial import Normal
@@ -34,15 +30,7 @@ _FEWEST_SUBSTEPS = 8  # in a gap, for the particles to feel a nonlinear drift
 
 
 class Discrepancy(NamedTuple):
-    """A better log-likelihood against the fitted one.
-
-    Attributes:
-        difference, difference_error: the better one less the fitted one, and the Monte Carlo error of that.
-        shift, shift_error: the most by which one Newton step would move an estimate, in its standard
-            errors, and the Monte Carlo error of that. They are NaN if the fit has no standard errors.
-        parameter: the one that would move by that much.
-        verdict: "small", "large", or "unknown" if Monte Carlo error hides which.
-    """
+    """A better log-likelihood against the fitted one. `Check` describes the fields."""
 
     difference: float = 0.0
     difference_error: float = 0.0
@@ -55,9 +43,14 @@ class Discrepancy(NamedTuple):
 class Check(Storable):
     """Whether a fit can be believed. It prints as a short report.
 
+    `step` and `approximation` each compare a better log-likelihood with the fitted one. `difference` is the
+    better less the fitted. `shift` is the most by which one Newton step would move an estimate, in its standard
+    errors (NaN if it has none), and `parameter` names that estimate. `difference_error` and `shift_error` are
+    their Monte Carlo errors. `verdict` is "small", "large", or "unknown" if those errors hide which.
+
     Attributes:
         ok: whether the fit converged, and both discrepancies are known to be small.
-        step: the `Discrepancy` when every substep is halved; zero for a model without a `dt`.
+        step: the discrepancy when every substep is halved; zero for a model without a `dt`.
         approximation: that of a precise particle filter; zero for an exact method.
         notes: what was compared, and what to do, as sentences.
     """
@@ -81,7 +74,7 @@ class Check(Storable):
         return "\n".join([f"Check: {'ok' if self.ok else 'NOT ok'}", *lines])
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for the step and one for the approximation, with the fields of `Discrepancy` as columns."""
+        """A row for the step and one for the approximation, with their fields as columns."""
         import pandas as pd
 
         return pd.DataFrame([self.step, self.approximation], ["step", "approximation"])
@@ -90,33 +83,32 @@ class Check(Storable):
 def check(fit: FitInterior, key: PRNGKeyArray, most: int) -> Check:
     """Call it within the setup's precision. No filter gets over `most` particles, unless the fit's own had."""
     setup, x, method = fit.setup, fit.optimum.x, fit.setup.target.method
-    first, particles = setup.members[0] if setup.members else setup, method.capabilities.particle_filter
+    first, particles = setup.first, method.capabilities.particle_filter
     model = first.model(first.with_constants(fit.optimum.params))
     dynamics = model.dynamics
     own_key, reference_key = jax.random.split(key)
     target = with_data(setup.padded_target(), key=own_key if method.is_random else None)
     likelihood = lambda target: Likelihood(Trials(target, CHECK, with_gradient=False), x)
-    compare, fitted, stepped = _Comparison(fit), likelihood(target), has_time_step(setup)
+    compare, fitted, cutting = _Comparison(fit), likelihood(target), cutting_for(setup)
     step = approximation = Discrepancy()
     notes = [] if fit.optimum.converged else [f"The fit did not converge. {fit.optimum.status.message}"]
 
-    parts = 1
-    if stepped and particles is None:
-        halved = likelihood(with_shorter_steps(target, parts_of_a_step(setup)))
-        step, fitted, parts = (
-            compare(halved, fitted, LARGE_CHANGE, LARGE_SHIFT),
-            halved,
-            parts_of_a_step(setup),
-        )
+    for_particles = None
+    if cutting is not None and particles is None:
+        halved = likelihood(cutting.applied(target, x))
+        step, fitted, for_particles = compare(halved, fitted, LARGE_CHANGE, LARGE_SHIFT), halved, cutting
         if isinstance(dynamics, SDE) and not is_ode(dynamics):
             data = setup.target.data
             each_gap = np.count_nonzero(data.grid.size) / np.count_nonzero(data.steps.gaps)  # type: ignore[union-attr]
-            parts = max(math.ceil(_FEWEST_SUBSTEPS / each_gap), parts)
+            parts = max(math.ceil(_FEWEST_SUBSTEPS / each_gap), cutting.parts)
+            for_particles = dataclasses.replace(cutting, parts=parts)
 
     most = most if particles is None else max(most, 8 * particles.n)
     if particles is None and (method.capabilities.paths == "exact" or _is_known(model)):
         notes.append(f"{type(method).__name__} is exact for this model.")
-    elif (reference := precise_reference(setup, fit.optimum.params, x, reference_key, parts, most)) is None:
+    elif (
+        reference := precise_reference(setup, fit.optimum.params, x, reference_key, for_particles, most)
+    ) is None:
         approximation = Discrepancy(np.nan, np.nan, np.nan, np.nan, "", "unknown")
         notes.append("No particle filter can serve this model, so there is nothing to compare with.")
     else:
@@ -124,8 +116,10 @@ def check(fit: FitInterior, key: PRNGKeyArray, most: int) -> Check:
         notes += [f"It was compared with {_one_line(reference.target)}."]
         if approximation.verdict == "large":
             notes.append("Fit by that method, starting from these estimates.")
-        if stepped and particles is not None:  # on the precise filter, since the fit's own is too noisy
-            halved = likelihood(with_shorter_steps(reference.target, parts_of_a_step(setup)))
+        if (
+            cutting is not None and particles is not None
+        ):  # on the precise filter, since the fit's own is too noisy
+            halved = likelihood(cutting.applied(reference.target, x))
             step = compare(halved, reference.likelihood, LARGE_CHANGE, LARGE_SHIFT)
     if step.verdict == "large":
         notes.append("Fit again with a smaller `dt`.")

@@ -72,7 +72,7 @@ class Gibbs(AbstractSampler):
         if setup.members:
             raise ValueError("Gibbs takes one series. For a Panel, leave `sampler` out.")
         target = setup.target
-        model, data = setup.model(target.space.starts()), with_every_point(target.series)
+        model, data = setup.starting_model(), with_every_point(target.series)
         if (particles := target.method.capabilities.particle_filter) is None:
             _check_smoother(target.method, model, data)
         elif obstacle := conditional_smc.obstacle(particles.for_model(model), model):

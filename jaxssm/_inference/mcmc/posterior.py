@@ -199,9 +199,8 @@ class Posterior(Storable):
         if self.method.is_random or self._run.correction is not None:
             raise ValueError("These draws are already corrected, or follow an unbiased simulated likelihood.")
         setup, xs = self._setup, self._x.reshape(-1, self._x.shape[-1])
-        first = setup.members[0] if setup.members else setup
         with setup.precision():
-            exact = setup.with_method(choose_method(first.model(first.target.space.starts()), method))
+            exact = setup.with_method(choose_method(setup.starting_model(), method))
         weight_key, resampling_key = jax.random.split(self._key(key, 5))
         evaluate = lambda setup: log_likelihoods(setup, xs, weight_key, self._run.progress).reshape(
             self._x.shape[:2]

@@ -43,7 +43,7 @@ def states(setup: Setup, xs: np.ndarray, at: TimesLike | None, key: PRNGKeyArray
     data, labels = setup.target.series, setup.labels
     rows: slice | AnyArray = slice(None)
     with setup.precision():
-        model = setup.model(setup.target.space.starts())
+        model = setup.starting_model()
         if at is not None:
             extra, labels = locate_extra_times(data.steps, labels, at)
             data, rows, _ = with_extra_rows(model, data, extra)
@@ -62,7 +62,7 @@ def forecast(setup: Setup, xs: np.ndarray, horizon: Horizon, key: PRNGKeyArray, 
     """The mixture of the forecasts at the rows of `xs`."""
     target = setup.target
     with setup.precision():
-        model = setup.model(target.space.starts())
+        model = setup.starting_model()
         future = Ending.of(model, Problem(target.method, target.series, setup.labels)).future(*horizon)
         widths = state_size(model, future.data.steps), future.data.y.shape[1]
         _check_size(len(xs), future.data, sum(d * (d + 1 + _FUTURES_PER_DRAW) for d in widths))

@@ -12,6 +12,7 @@ from jaxssm._inference.mcmc.correction import Correction
 from jaxssm._inference.parameters.space import Space
 from jaxssm._inference.problem.target import Target
 from jaxssm._inference.report.summary import Summary, TextTable, number
+from jaxssm._inference.uncertainty.step_error import CoarseStep
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,6 +32,7 @@ class Run(NamedTuple):
     found_mode: bool
     noise: float | None = None  # the simulated log-likelihood's standard deviation, if the chains use it
     correction: Correction | None = None
+    coarse_step: CoarseStep | None = None
 
 
 class Sampled(NamedTuple):
@@ -122,6 +124,8 @@ def troubles(posterior: Sampled) -> list[str]:
                 else "Declare edges with `positive` or `interval`."
             )
         )
+    if (step := run.coarse_step) is not None:
+        found.append(f"The time step is too long. {step.note} Use dt={step.better_dt:g} or less.")
     if count := count_divergences(stats):
         found.append(
             f"{count} of {stats['diverging'].size} draws diverged or met parameters at which the model fails, "

@@ -15,10 +15,12 @@ from jaxssm._inference.mcmc.starts import find_starts
 from jaxssm._inference.mcmc.workers import log_likelihoods, probe
 from jaxssm._inference.optimizers.choice import gradient_kind
 from jaxssm._inference.optimizers.multistart import StartsLike
+from jaxssm._inference.optimizers.trials import sd_of
 from jaxssm._inference.parameters.space import Declarations
 from jaxssm._inference.problem.panel import Panel
 from jaxssm._inference.problem.prepare import Setup, set_up
 from jaxssm._inference.problem.target import Build
+from jaxssm._inference.uncertainty.step_error import CoarseStep, coarse_step
 from jaxssm._jax.programs import bind
 from jaxssm._methods.base import AbstractMethod
 from jaxssm._model.coefficients import check_count
@@ -96,7 +98,15 @@ def sample(
     if not (noisy or is_built_in(sampler)):
         _check_lp(setup, sampler, drawn, noise_key)
     noise = _noise(setup, drawn.x, noise_key) if noisy and sampler.random_likelihood != "unused" else None
-    run = Run(sampler.name(setup.target.method), lengths, later_key, progress, first.found_mode, noise)
+    run = Run(
+        sampler.name(setup.target.method),
+        lengths,
+        later_key,
+        progress,
+        first.found_mode,
+        noise,
+        coarse_step=_coarse_step(setup, drawn.x),
+    )
     return conclude(setup, drawn, run, None if approximation is None else method)
 
 
@@ -127,7 +137,15 @@ def _check_lp(setup: Setup, sampler: AbstractSampler, drawn: Chains, key: PRNGKe
             )
 
 
+def _coarse_step(setup: Setup, xs: np.ndarray) -> CoarseStep | None:
+    """A fit's test of the time step, at the draw that is nearest to the posterior mean."""
+    xs = xs.reshape(-1, xs.shape[-1])
+    deviations = xs - xs.mean(0)
+    central = np.argmin(((deviations / (xs.std(0) + np.finfo(xs.dtype).tiny)) ** 2).sum(1))
+    with setup.precision():
+        return coarse_step(setup, xs[central], lambda: deviations.T / np.sqrt(len(xs)))
+
+
 def _noise(setup: Setup, xs: np.ndarray, key: PRNGKeyArray) -> float:
     """The standard deviation of the simulated log-likelihood at the posterior mean."""
-    values = log_likelihoods(setup, np.tile(xs.mean((0, 1)), (_NOISE_RUNS, 1)), key, False)
-    return float(values.std(ddof=1)) if np.isfinite(values).all() else np.inf
+    return sd_of(log_likelihoods(setup, np.tile(xs.mean((0, 1)), (_NOISE_RUNS, 1)), key, False))

@@ -77,13 +77,13 @@ def is_plain_kalman(setup: Setup) -> bool:
 
 def count_arima_states(setup: Setup) -> int:
     """The number of states, or zero if the model has no ARIMA form that a fit can use."""
-    setup = setup.members[0] if setup.members else setup
+    setup = setup.first
     target = setup.target
     if not (is_plain_kalman(setup) and setup.dtype == np.float64 and setup.labels.width == 1):
         return 0
     if (sizes := arima_sizes(target.build)) is not None:
         return sizes.states
-    model = setup.model(target.space.starts())
+    model = setup.starting_model()
     diffuse = constant_model.suited(
         model, target.series, model.state_size(target.data.steps), constant_model.FEWEST_STATES
     )

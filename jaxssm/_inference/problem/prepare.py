@@ -46,6 +46,11 @@ class Setup(NamedTuple):
     members: tuple["Setup", ...] = ()  # of a panel: each series alone, with its constants as fixed parameters
 
     @property
+    def first(self) -> "Setup":
+        """A panel's first series, whose model has the form of them all; or else this setup."""
+        return self.members[0] if self.members else self
+
+    @property
     def observed(self) -> Observed:
         if self.members:
             return self.members[0].observed
@@ -62,6 +67,10 @@ class Setup(NamedTuple):
         self.check_matrices(_MATRICES_OF_A_STEP, "The plain filter of this model")
         return _build(self.target.build, params)
 
+    def starting_model(self) -> Model:
+        """The first series' model at the declared starts. Call it within `precision`."""
+        return self.first.model(self.first.target.space.starts())
+
     def check_matrices(self, count: int, what: str) -> None:
         """Raise an error if `count` m by m matrices would not fit in memory, before a ready model builds any."""
         if (sizes := arima_sizes(self.target.build)) is not None:
@@ -74,9 +83,9 @@ class Setup(NamedTuple):
 
     def padded_target(self) -> Target:
         """The target with its data padded to a size class, so that other lengths share its compiled code."""
-        target, first = self.target, self.members[0] if self.members else self
+        target = self.target
         with self.precision():
-            model = first.model(first.target.space.starts())
+            model = self.starting_model()
             if isinstance(target.data, PanelData):
                 series = [member.target.series for member in self.members]
                 data: Data | PanelData = padded_panel(target.method, model, target.data, series)
@@ -200,7 +209,7 @@ def _set_up_panel(
             if columns.input_columns != expected.input_columns:
                 raise ValueError(f"The inputs {columns.input_columns} must be {expected.input_columns}.")
     first = members[0]
-    model, series = first.model(first.target.space.starts()), [member.target.series for member in members]
+    model, series = first.starting_model(), [member.target.series for member in members]
     data = in_precision(stack(model, series, panel.constants, series[0].key), first.dtype)
     return first._replace(target=Target(build, space, first.target.method, data), members=tuple(members))
 

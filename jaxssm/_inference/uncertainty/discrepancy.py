@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxssm._inference.optimizers.trials import Trials, error_of_mean, sd_of
+from jaxssm._inference.optimizers.trials import Trials, error_of_mean, log_mean, sd_of
 
 _SHIFT_ERROR = 0.1  # the aim for the Monte Carlo error of a shift
 _FEWEST_RUNS, _MOST_RUNS = 4, 50
@@ -32,8 +32,7 @@ class Likelihood:
         self._trials = trials
         values = self._runs(x, runs=runs if trials.target.method.is_random else 1)[:, 0]
         self.noise = sd_of(values) if len(values) > 1 else 0.0
-        mean = float(np.logaddexp.reduce(values) - np.log(len(values)))
-        self.level = Measured(mean, error_of_mean(self.noise, len(values)))
+        self.level = Measured(float(log_mean(values)), error_of_mean(self.noise, len(values)))
 
     def _runs(self, *points: np.ndarray, runs: int) -> Float[np.ndarray, "runs points"]:
         return np.array(

@@ -19,8 +19,8 @@ from jaxssm._inference.problem.panel import PanelData
 from jaxssm._inference.problem.prepare import Setup
 from jaxssm._inference.problem.target import Build, Target
 from jaxssm._inference.uncertainty.bootstrap import smoothed_starts
+from jaxssm._inference.uncertainty.cutting import Cutting
 from jaxssm._inference.uncertainty.discrepancy import Likelihood, Measured
-from jaxssm._inference.uncertainty.step_error import with_shorter_steps
 from jaxssm._jax.pytrees import altered
 from jaxssm._methods.laplace.proposal import Laplace
 from jaxssm._methods.particle.method import Particle
@@ -72,15 +72,20 @@ class Reference(NamedTuple):
 
 
 def precise_reference(
-    setup: Setup, params: Mapping[str, Any], x: np.ndarray, key: PRNGKeyArray, parts: int, most: int
+    setup: Setup,
+    params: Mapping[str, Any],
+    x: np.ndarray,
+    key: PRNGKeyArray,
+    cutting: Cutting | None,
+    most: int,
 ) -> Reference | None:
     """The first filter that is precise with up to `most` particles, or else the best; None if none serves.
 
-    Each substep is cut into `parts`.
+    Its steps are cut as `cutting` says.
     """
     best = None
     for target, offset in _candidates(setup, params, key):
-        target = with_shorter_steps(target, parts) if parts > 1 else target
+        target = target if cutting is None else cutting.applied(target, x)
         method, noise = target.method.capabilities.particle_filter, np.inf
         assert method is not None
         n = min(method.n, most)
@@ -102,7 +107,7 @@ def precise_reference(
 def _candidates(setup: Setup, params: Mapping[str, Any], key: PRNGKeyArray) -> Iterator[tuple[Target, float]]:
     """Targets with a particle filter, and what to add to their log-likelihoods."""
     build, space, method = setup.target.build, setup.target.space, setup.target.method
-    data, first = setup.target.data._replace(key=key), setup.members[0] if setup.members else setup
+    data, first = setup.target.data._replace(key=key), setup.first
     if (own := method.capabilities.particle_filter) is not None:
         yield Target(build, space, altered(own, n=8 * own.n), data), 0.0
         return
