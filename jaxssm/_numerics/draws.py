@@ -8,7 +8,7 @@ Foerster, Farquhar, Al-Shedivat, Rocktäschel, Xing and Whiteson (2018), DiCE: t
 Carlo estimator, ICML. arXiv:1802.05098
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -30,7 +30,7 @@ def has_jumps(draw: Callable[[PRNGKeyArray], object]) -> bool:
     return is_discontinuous(draw, jax.random.key(0))
 
 
-def _is_real_tracer(x: Array) -> bool:
+def _is_real_tracer(x: object) -> bool:
     return isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.floating)
 
 
@@ -52,18 +52,23 @@ def held_fixed(fn: Callable[..., Out], *args: Array) -> Out:
 
 def without_derivative(fn: Callable[[], Out], why: str) -> Out:
     """`fn()`, which raises a TypeError saying `why` if anything that it depends on is differentiated."""
+    return _with_inputs_through(lambda x: unless_differentiated(x, [x], why), fn)
+
+
+def unless_differentiated(x: Array, causes: Sequence[object], why: str) -> Array:
+    """`x`, which raises a TypeError saying `why` if one of the `causes` is differentiated."""
 
     @jax.custom_jvp
-    def guard(x: Array) -> Array:
+    def guard(x: Array, *causes: object) -> Array:
         return x
 
-    def refuse(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        if perturbed(tangents):
+    def refuse(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
+        if perturbed(tangents[1:]):
             raise TypeError(why)
-        return primals[0], tangents[0]
+        return guard(*primals), tangents[0]
 
     guard.defjvp(refuse, symbolic_zeros=True)
-    return _with_inputs_through(guard, fn)
+    return guard(x, *filter(_is_real_tracer, causes))
 
 
 @jax.custom_jvp

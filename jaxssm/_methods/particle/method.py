@@ -15,7 +15,7 @@ from ..._jax.refusal import refusing_gradient
 from ..._model.coefficients import Constant, Function, as_vector, check_count, is_traced, read_constant
 from ..._model.family import FamilyObservation, check_support
 from ..._model.feedback import FeedbackDynamics
-from ..._model.initial import has_diffuse_part
+from ..._model.initial import Normal, has_diffuse_part
 from ..._model.linear import LinearObservation
 from ..._model.model import Model, first_step, state_size
 from ..._model.sde import SDE
@@ -30,6 +30,7 @@ from ..._types import AnyArray
 from ..base import AbstractMethod, Capabilities, Data, GradientKind
 from . import summaries
 from .backward_simulation import sample_paths
+from .bias import Place
 from .collapse import is_handful
 from .exact_observations import fully_observed_rows, is_exact
 from .proposals.base import AbstractProposal, traits_of
@@ -37,6 +38,7 @@ from .proposals.bootstrap import Bootstrap
 from .proposals.bridges import ResidualBridge
 from .proposals.guided import Guided
 from .resampling import SCHEMES, systematic
+from .score import rule_and_refusals
 from .smc import SMC
 from .state import Score, SMCSettings, SMCState, Swarm
 from .substeps import take
@@ -110,6 +112,7 @@ class Particle(AbstractMethod):
     history: bool = eqx.field(static=True)
     replicates: int = eqx.field(static=True)
     score: Score = eqx.field(static=True)
+    _known_start: bool = eqx.field(static=True)  # set by `for_model`, since compiled code cannot see a zero
 
     def __init__(
         self,
@@ -134,6 +137,7 @@ class Particle(AbstractMethod):
             raise ValueError(f"threshold must be a share of n, from 0 to 1, but got {threshold!r}.")
         self.n, self.proposal, self.resampling = check_count(n, "Particle's n", 1), proposal, resampling
         self.threshold, self.history, self.score = float(threshold), bool(history), score
+        self._known_start = False
         self.replicates = check_count(replicates, "Particle's replicates", 0)
         self.bounds = None if bounds is None else _read_bounds(bounds)
         self.jitter = None if jitter is None else read_constant(jitter, "Particle's jitter", 1)
@@ -149,19 +153,23 @@ class Particle(AbstractMethod):
         return Capabilities(particle_filter=self)
 
     def for_model(self, model: Model) -> "Particle":
-        if self.proposal is not None:
+        initial = model.initial
+        known = (
+            isinstance(initial, Normal) and not is_traced(initial.cov) and not np.asarray(initial.cov).any()
+        )
+        if self.proposal is not None and known == self._known_start:
             return self
+        return altered(self, proposal=self._proposal(model), _known_start=known)
+
+    def _proposal(self, model: Model) -> AbstractProposal:
+        if self.proposal is not None:
+            return self.proposal
         observation = model.observation
         # A covariance that is a function may be zero at any time.
         maybe_exact = isinstance(observation, LinearObservation) and isinstance(observation.cov, Function)
         if not (is_exact(observation) or maybe_exact) or not has_normal_steps(model.dynamics):
-            return altered(self, proposal=Bootstrap())
-        return altered(self, proposal=ResidualBridge() if isinstance(model.dynamics, SDE) else Guided())
-
-    def _proposal(self, model: Model) -> AbstractProposal:
-        proposal = self.for_model(model).proposal
-        assert proposal is not None
-        return proposal
+            return Bootstrap()
+        return ResidualBridge() if isinstance(model.dynamics, SDE) else Guided()
 
     def obstacle(self, model: Model) -> str | None:
         proposal, observation = self._proposal(model), model.observation
@@ -316,7 +324,14 @@ class Particle(AbstractMethod):
         no_density = (start_jumps and not has_log_prob(initial)) or (move_jumps and not has_density(dynamics))
         if no_density or self.bounds is not None:
             return "none"
-        if start_jumps or move_jumps or not proposal.draws_smoothly or self.score == "density":
+        at = Place.of(model, data)
+        rule, refusals = rule_and_refusals(_settings(self, model, data), model, at)
+        # Any array but the data may hold a parameter.
+        known = {id(each) for each in jax.tree.leaves(at)}
+        suspects = (each for refusal in refusals for each in refusal.arrays if id(each) not in known)
+        if any(jnp.issubdtype(each.dtype, jnp.floating) for each in suspects):
+            return "none"
+        if start_jumps or move_jumps or not proposal.draws_smoothly or rule == "density" or refusals:
             return "score"
         if self.threshold == 0:
             return "smooth"
@@ -331,20 +346,30 @@ class Particle(AbstractMethod):
 
 @converts(Particle)
 def _with_a_score(state: State) -> State:
-    return state | {"score": "auto"}
+    return {"score": "auto", "_known_start": False} | state
 
 
 def smc_for(method: Particle, model: Model, data: Data, swarm: Swarm | None = None) -> SMC:
     """The filter on one series, for use inside compiled code."""
     method._check_size(model, data, 0, "Filtering")
+    return SMC(_settings(method, model, data), model, data, swarm)
+
+
+def _settings(method: Particle, model: Model, data: Data) -> SMCSettings:
     m, dtype = state_size(model, data.steps), data.y.dtype
     vector = lambda value, name: as_vector(jnp.asarray(value, dtype), m, f"Particle's {name}")
     bounds = method.bounds and (vector(method.bounds[0], "bounds"), vector(method.bounds[1], "bounds"))
     jitter = None if method.jitter is None else vector(method.jitter, "jitter")
-    settings = SMCSettings(
-        method.n, method._proposal(model), method.resampling, method.threshold, bounds, jitter, method.score
+    return SMCSettings(
+        method.n,
+        method._proposal(model),
+        method.resampling,
+        method.threshold,
+        bounds,
+        jitter,
+        method.score,
+        method._known_start,
     )
-    return SMC(settings, model, data, swarm)
 
 
 def _without_gradient(tree: Tree, total: Array, of_paths: bool = False) -> Tree:

@@ -22,20 +22,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._jax.derivatives import Tangent, sparse_jvp
-from ..._jax.jaxpr import closure_convert, is_discontinuous
-from ..._model.base import log_observation
-from ..._model.family import BareDensity, FamilyObservation
-from ..._model.linear import AbstractLinearDynamics, LinearObservation
-from ..._model.model import Model, state_size
-from ..._model.nonlinear import NonlinearDynamics, NonlinearObservation
+from ..._jax.jaxpr import closure_convert
+from ..._model.model import Model
 from ..._model.sde import SDE, is_ode
-from ..._model.transition import has_density, has_normal_steps, log_transition
+from ..._model.transition import has_density
 from ..._numerics import draws
-from ..._objects import is_built_in
-from ..base import Data
+from .bias import Breaks, Place, Refusal, find_breaks, moving_support, refusals
 from .exact_observations import is_exact
 from .state import Score, SMCSettings
-from .substeps import Substep
 
 Out = TypeVar("Out")
 
@@ -56,47 +50,27 @@ class Pilot(NamedTuple):
     may_switch: Bool[Array, ""] | bool
 
 
-def settled_rule(settings: SMCSettings, model: Model, data: Data, substep: Substep) -> Score:
+def rule_and_refusals(settings: SMCSettings, model: Model, at: Place) -> tuple[Score, list[Refusal]]:
+    """What a gradient differentiates, and the arrays by which it would be biased even so."""
+    breaks = find_breaks(model, at)
+    rule = _settled_rule(settings, model, at, breaks)
+    return rule, refusals(settings, model, at, breaks, rule)
+
+
+def _settled_rule(settings: SMCSettings, model: Model, at: Place, breaks: Breaks) -> Score:
     """The rule that the user or the model's form decides, or else "auto"."""
-    dynamics, when, m = model.dynamics, (substep.t, substep.dt, substep.u), state_size(model, data.steps)
+    dynamics = model.dynamics
     if settings.score != "auto" or not has_density(dynamics):
         return "draws" if settings.score == "auto" else settings.score
-    x = jnp.zeros(m, substep.t.dtype)
-    if not has_normal_steps(dynamics):
-        start = lambda: model.initial.draw(jax.random.key(0), dynamics, m, substep.t, substep.u)
-        x = x.astype(jax.eval_shape(start).dtype)
-        if not jnp.issubdtype(x.dtype, jnp.floating) or draws.has_jumps(
-            lambda key: dynamics.draw(key, x, *when)
-        ):
-            return "draws"  # a draw that jumps takes its derivative from the density under any rule
-        # The density's derivative would miss the movement of a support that depends on the state.
-        if is_discontinuous(lambda old: log_transition(dynamics, x, old, *when)[0], x):
-            return "draws"
-    resamples = settings.threshold > 0 and not (is_exact(model.observation) and data.y.shape[1] >= m)
     # The derivative through the draws would miss the particles that cross a bound or a jump.
-    if settings.bounds is not None or (resamples and _jumps_with_the_state(model, x, substep)):
+    if (settings.bounds is not None or breaks.found) and jnp.issubdtype(at.x.dtype, jnp.floating):
         return "density"
+    # A draw that jumps takes its derivative from the density under any rule. The density's derivative would miss
+    # the movement of its support.
+    if breaks.draws_jump or moving_support(model, at).found:
+        return "draws"
+    resamples = settings.threshold > 0 and not (is_exact(model.observation) and len(at.y) >= len(at.x))
     return "auto" if resamples and not (isinstance(dynamics, SDE) and is_ode(dynamics)) else "draws"
-
-
-def _jumps_with_the_state(model: Model, x: Array, substep: Substep) -> bool:
-    dynamics, observation, (t, dt, u) = model.dynamics, model.observation, (substep.t, substep.dt, substep.u)
-
-    def moved(x: Array) -> Array | None:
-        if isinstance(dynamics, AbstractLinearDynamics):
-            return None
-        if isinstance(dynamics, SDE | NonlinearDynamics):
-            return dynamics.drift_at(x, t, u) if isinstance(dynamics, SDE) else dynamics.mean_at(x, t, u)
-        return dynamics.draw(jax.random.key(0), x, t, dt, u)
-
-    def observed(x: Array) -> Array | None:
-        if isinstance(observation, LinearObservation | NonlinearObservation):
-            return observation.mean_at(x, t, u)
-        family = observation.family if isinstance(observation, FamilyObservation) else None
-        is_smooth = family is not None and is_built_in(family) and not isinstance(family, BareDensity)
-        return None if is_smooth else log_observation(observation, substep.y, x, t, u)
-
-    return is_discontinuous(lambda x: (moved(x), observed(x)), x)
 
 
 def prefers_density(derivatives: Float[Array, "N 2 k"]) -> Bool[Array, ""]:

@@ -34,7 +34,7 @@ from ..._model.model import Model, state_size
 from ..._numerics import draws
 from ..._numerics.status import Code, Status, code_if, first_trouble, merge, report
 from ..base import Data
-from . import collapse, held_draws, score
+from . import bias, collapse, held_draws, score
 from .derivatives import for_each_particle
 from .exact_observations import fully_observed_rows
 from .held_draws import Drawn
@@ -44,7 +44,7 @@ from .randomness import Keys, noise_width, normals
 from .resampling import SCHEMES
 from .scan import checkpointed_scan, where_needed
 from .score import ScoreInput
-from .state import RowStatistics, RowView, SMCSettings, SMCState, Swarm
+from .state import RowStatistics, RowView, Score, SMCSettings, SMCState, Swarm
 from .substeps import Substep, make_substeps, reset_accumulators, take
 from .weights import WeightedParticles
 
@@ -83,7 +83,10 @@ class SMC:
         self.substeps = substeps._replace(plan=self.proposal.prepare(model, data, substeps))
         self.traits = traits_of(self.proposal, model)
         self.keys = Keys.of(data.key, len(substeps.index))
-        self.rule = "draws" if swarm else score.settled_rule(settings, model, data, take(self.substeps, 0))
+        self.rule: Score = "draws"
+        self.refusals: list[bias.Refusal] = []
+        if swarm is None:
+            self.rule, self.refusals = score.rule_and_refusals(settings, model, bias.Place.of(model, data))
 
     def log_likelihood(self) -> tuple[Array, Status]:
         return self.run()[0].outcome
@@ -115,6 +118,10 @@ class SMC:
         grid, fresh = self.data.grid, state is None
         state = self._initial_state() if state is None else state
         particles, first = state.particles, take(self.substeps, 0)
+        for refusal in self.refusals:
+            particles = particles._replace(
+                log_weights=draws.unless_differentiated(particles.log_weights, *refusal)
+            )
         memory = jax.eval_shape(lambda: self._initial_memory(particles, first))
         memory = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), memory)
         copy = None

@@ -26,6 +26,7 @@ class SMCSettings(NamedTuple):
     bounds: tuple[Float[Array, " m"], Float[Array, " m"]] | None
     jitter: Float[Array, " m"] | None
     score: Score
+    known_start: bool = False  # whether a Gaussian start was seen, before compilation, to have no variance
 
 
 class Swarm(NamedTuple):
