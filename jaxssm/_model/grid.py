@@ -88,8 +88,8 @@ def make_grid(
         inner = lambda left: gaps[step] + behind[step] - (counts[step] - left) * spacing[step]
         to_go = lambda left: xp.where(left > 0, xp.where(left < counts[step], inner(left), gaps[step]), 0)
         remaining, size = to_go(left), to_go(left) - to_go(left - 1)
-    restarts = _restarts(xp, gaps > 0, real, continued)
-    return Grid(step, size, remaining, restarts[step] & (left == counts[step]), left == 1, last)
+    resets = restarts(xp, gaps > 0, real, continued)
+    return Grid(step, size, remaining, resets[step] & (left == counts[step]), left == 1, last)
 
 
 def _counts(xp: ModuleType, gaps: AnyArray, dt: float) -> AnyArray:
@@ -118,7 +118,7 @@ def _among_added_rows(
     return counts, spacing, end - gaps - passed * spacing
 
 
-def _restarts(xp: ModuleType, moves: AnyArray, real: AnyArray, continued: bool) -> AnyArray:
+def restarts(xp: ModuleType, moves: AnyArray, real: AnyArray, continued: bool) -> AnyArray:
     """Whether each step's move is the first since a row that was not added."""
     real_before = xp.cumsum(xp.concatenate([xp.asarray([continued]), real[:-1]]))
     at_moves = xp.where(moves, real_before, 0)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jaxtyping import PyTree
 
 from .._types import AnyArray
@@ -17,3 +18,17 @@ class Steps(NamedTuple):
     times: Any  # (T,), NumPy arrays on the host and JAX arrays in compiled code
     gaps: Any
     inputs: PyTree[AnyArray] = None
+
+
+class SplitSteps(NamedTuple):
+    """`Steps` into whose gaps rows were inserted, at the times that `at` asks for."""
+
+    times: AnyArray
+    gaps: AnyArray
+    inputs: PyTree[AnyArray]
+    own: AnyArray  # (T,), False in the inserted rows
+
+
+def own_rows(steps: Steps) -> AnyArray:
+    """Which rows are the series' own."""
+    return getattr(steps, "own", np.ones(len(steps.gaps), bool))

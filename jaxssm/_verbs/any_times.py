@@ -4,6 +4,8 @@ A Gaussian filter on a grid runs as it would without them, and then looks inside
 them as missing rows.
 """
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +18,7 @@ from .._model.coefficients import is_traced
 from .._model.model import Model
 from .._numerics.padded import extended, size_class
 from .._numerics.status import Status, merge
-from .._numerics.steps import Steps
+from .._numerics.steps import SplitSteps, Steps
 from .._results import Smoothed
 from .._types import AnyArray, TimesLike
 from . import compiled, sizes
@@ -70,6 +72,8 @@ def with_extra_rows(model: Model, data: Data, extra: ExtraTimes) -> tuple[Data, 
         y, timing = jax.tree.map(lambda *both: xp.concatenate(both), first, (y, steps._replace(inputs=None)))
         steps = timing._replace(inputs=jax.tree.map(lambda x: xp.concatenate([x[:1], x]), steps.inputs))
         rows, added = rows + 1, (jnp if is_traced(rows) else np).append(rows + 1, 0)
+    if data.grid is None:  # a grid marks the added rows itself
+        steps = cast(Steps, SplitSteps(*steps, own=~xp.isin(xp.arange(len(y)), added)))
     return make_data(model, y, steps, data.key, data.y.dtype, added=added), rows, added
 
 

@@ -61,3 +61,19 @@ def test_a_coefficient_that_cannot_be_integrated_is_reported():
     dynamics = ssm.LinearSDE(0.0, 0.1, offset=lambda t, u: jnp.sin(3000 * t))
     model = ssm.Model(ssm.Normal(0.0, 1.0), dynamics, ssm.LinearObservation(1.0, 1.0))
     assert status(ssm.filter, model, np.zeros(2), ssm.Particle(20)) == ("unresolved_coefficient", 1)
+
+
+@pytest.mark.parametrize("n", [1, pytest.param(3, marks=pytest.mark.slow)])
+def test_fewer_than_five_particles_are_ok_only_in_an_exact_run(n):
+    assert status(ssm.filter, walk(), WALK_Y, ssm.Particle(n, score="draws")) == ("collapsed_filter", 0)
+    still = ssm.Model(ssm.Normal(0.5, 0), ssm.LinearDynamics(0.8, 0), walk().observation)
+    assert status(ssm.filter, still, WALK_Y, ssm.Particle(n, score="draws")) == ("ok", -1)
+
+
+def test_a_collapsed_bridge_names_the_step_and_the_cure():
+    decay = ssm.SDE(lambda x, t, u: -x, 0.3, dt=0.25, scheme="euler")
+    model = ssm.Model(ssm.Normal(0.0, 0), decay, ssm.LinearObservation(1.0, 0))
+    method = ssm.Particle(200, ssm.proposals.Pedersen())
+    found = compiled(lambda: ssm.filter(model, [0.0, 0.1, 9.0], method=method, key=KEY).status)()
+    assert found.name == "collapsed_filter"
+    assert "First at step 2" in found.message and "better proposal" in found.message

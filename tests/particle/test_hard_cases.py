@@ -8,7 +8,7 @@ from scipy import stats
 import jaxssm as ssm
 from jaxssm import proposals
 
-from .cases import KEY, WALK_Y, assert_unbiased, compiled, repeat, walk
+from .cases import KEY, WALK_Y, Z, assert_unbiased, compiled, repeat, walk
 
 
 def test_an_impossible_count_gives_its_step():
@@ -56,6 +56,20 @@ def test_bounds_and_jitter():
     method = ssm.Particle(100, bounds=(0, None), jitter=0.5)
     runs = repeat(lambda key: ssm.log_likelihood(model, [np.nan] * 3, method=method, key=key), 200)
     assert_unbiased(runs, np.log(3 / 8), within=0.02)
+
+
+@pytest.mark.parametrize(
+    "still",
+    [ssm.LinearSDE(0.0, 0), pytest.param(ssm.SDE(lambda x, t, u: 0 * x, dt=1.0), marks=pytest.mark.slow)],
+    ids=["whole gaps", "substeps"],
+)
+def test_jitter_is_added_once_a_row_whatever_times_are_asked_for(still):
+    model = ssm.Model(ssm.Normal(0.0, 0), still, ssm.LinearObservation(1.0, 1.0))
+    how = {"times": [1, 2], "t0": 0, "method": ssm.Particle(4000, jitter=1.0, score="draws"), "key": KEY}
+    paths = compiled(lambda: ssm.sample_states(model, [np.nan] * 2, 4000, at=[0.5, 1, 1.5, 2], **how))()
+    # Paths are drawn from the particles with replacement, which doubles the variance of a mean.
+    error = np.sqrt(2) * np.std(paths**2, axis=0)[:, 0] / np.sqrt(4000)
+    np.testing.assert_array_less(abs(np.mean(paths**2, axis=0)[:, 0] - [1, 1, 2, 2]), Z * error)
 
 
 def test_it_lowers_for_cuda():

@@ -86,6 +86,7 @@ def test_a_right_gradient_is_not_refused():
     assert kind(known) != "none"
 
 
+@pytest.mark.slow
 def test_a_simulator_that_jumps_takes_its_score_from_the_density():
     edges = np.linspace(-8, 8, 801)
     grid = (edges[1:] + edges[:-1]) / 2

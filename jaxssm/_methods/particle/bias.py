@@ -67,7 +67,7 @@ class Breaks(NamedTuple):
         return self.dynamics.found or self.observation.found
 
 
-class Refusal(NamedTuple):
+class Undifferentiable(NamedTuple):
     """Arrays that must not be differentiated."""
 
     arrays: list[Array]
@@ -116,9 +116,11 @@ def moving_support(model: Model, at: Place) -> Jumps:
     return find_jumps(density, at.x, at.x)
 
 
-def refusals(settings: SMCSettings, model: Model, at: Place, breaks: Breaks, rule: Score) -> list[Refusal]:
+def refusals(
+    settings: SMCSettings, model: Model, at: Place, breaks: Breaks, rule: Score
+) -> list[Undifferentiable]:
     """What must not be differentiated under this rule."""
-    dynamics, found = model.dynamics, list[Refusal]()
+    dynamics, found = model.dynamics, list[Undifferentiable]()
     if not jnp.issubdtype(at.x.dtype, jnp.floating):
         return []
     placing = {"the dynamics jump": breaks.dynamics, "the observation's density jumps": breaks.observation}
@@ -132,16 +134,18 @@ def refusals(settings: SMCSettings, model: Model, at: Place, breaks: Breaks, rul
             f"{_NO_GRADIENT} {cause or 'particles are dropped at the `bounds`'}, and a derivative through the draws "
             f"misses those that cross. {cure}, or {_BY_VALUES}{_IF_CONTINUOUS if cause else ''}"
         )
-        found.append(Refusal(_moving_the_draws(settings, model, at, breaks, rule), why))
+        found.append(Undifferentiable(_moving_the_draws(settings, model, at, breaks, rule), why))
     if rule == "density" or breaks.draws_jump:
         placing["the dynamics' log_prob jumps"] = moving_support(model, at)
     for name, jumps in placing.items():
         why = f"{_NO_GRADIENT} {name} at a state that depends on what is differentiated."
         found.append(
-            Refusal(list(jumps.placed_by), f"{why} Hold that fixed, smooth the jump, or {_BY_VALUES}")
+            Undifferentiable(
+                list(jumps.placed_by), f"{why} Hold that fixed, smooth the jump, or {_BY_VALUES}"
+            )
         )
     why = f"{_NO_GRADIENT} the `bounds` depend on what is differentiated. Hold them fixed, or {_BY_VALUES}"
-    found.append(Refusal(list(settings.bounds or ()), why))
+    found.append(Undifferentiable(list(settings.bounds or ()), why))
     found = [each for each in found if each.arrays]
     # A path without noise passes a jump only at single values of the parameters.
     return [] if found and _is_deterministic(settings, model, at) else found

@@ -1,7 +1,8 @@
 """Telling when a particle filter or smoother has collapsed, so that its numbers rest on a few draws.
 
 For normalised weights W, the relative variance of one row's likelihood term is about Σ W² - 1 / n = 1 / ESS - 1 / n.
-A row has collapsed when that passes 1/5: for many particles, when the ESS is below five.
+A row has collapsed when that passes 1/5: for many particles, when the ESS is below five. Fewer than five
+particles are a handful in themselves, and pass only if their weights are equal, as they are in an exact run.
 
 The ESS cannot see one kind of collapse. Where a state has little or no noise, resampling copies particles that never
 part again, and their weights are then even. Or the data pull such a state one way, row after row, into the tail of its
@@ -16,10 +17,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._numerics import linalg
 from ..._numerics.status import Code, Status, code_if, first_trouble
+from ..base import Data
 from .weights import WeightedParticles
 
 _MOST_VARIANCE = 0.2
+HANDFUL = 4
 _MOST_LOST = 0.1  # the share of the particles, between two rows
 _LEAST_NOISE = 0.05  # the share of a state's variance that must have arisen since an anchor
 _RENEWED = 0.7  # the share of its variance at an anchor that a state must have gained since, to forget that
@@ -76,16 +80,38 @@ class Lineages(NamedTuple):
 
 
 def is_handful(effective: Array, n: int) -> Array:
-    return 1 / effective - 1 / n > _MOST_VARIANCE
+    return 1 / effective - 1 / n > (_MOST_VARIANCE if n > HANDFUL else 16 * linalg.epsilon(effective))
 
 
-def row_codes(n: int, lost: Array, uneven: Array, inbred: Array) -> Int[Array, " T"]:
-    """The warning for each row. A cause comes before its effect."""
-    code = code_if(uneven, Code.COLLAPSED_FILTER, code_if(inbred, Code.FEW_ANCESTORS))
-    return code_if(lost > _MOST_LOST * n, Code.LOST_PARTICLES, code)
+def row_codes(
+    n: int,
+    data: Data,
+    term: Array,
+    ess: Array,
+    lost: Array,
+    uneven: Array,
+    inbred: Array,
+    *,
+    every_row: bool,
+    starts: bool,
+) -> Int[Array, " T"]:
+    """The status code of each row. A cause comes before its effect.
+
+    The ESS is judged at `every_row` that is observed, or else at the last. `starts` is for a start in continuous time.
+    """
+    seen = ~jnp.isnan(data.y).all(1)
+    counted = seen if every_row else jnp.arange(len(seen)) == len(seen) - 1
+    uneven = uneven | (counted & is_handful(ess, n))
+    codes = code_if(uneven, Code.COLLAPSED_FILTER, code_if(inbred, Code.FEW_ANCESTORS))
+    codes = code_if(lost > _MOST_LOST * n, Code.LOST_PARTICLES, codes)
+    if starts:
+        unlikely = (data.steps.gaps[0] == 0) & _is_unlikely_start(term, seen, ess, n)
+        codes = codes.at[0].set(code_if(unlikely, Code.UNLIKELY_START, codes[0]))
+    cause = code_if(lost > 0, Code.NOT_FINITE, int(Code.IMPOSSIBLE_OBSERVATION))
+    return jnp.where(jnp.isfinite(term), codes, cause)
 
 
-def is_unlikely_start(terms: Float[Array, " T"], seen: Bool[Array, " T"], ess: Array, n: int) -> Array:
+def _is_unlikely_start(terms: Float[Array, " T"], seen: Bool[Array, " T"], ess: Array, n: int) -> Array:
     """Whether all particles agree that the first observation is far less likely than the later ones."""
     usual = (
         jnp.nanmedian(jnp.where(seen, lax.stop_gradient(terms), jnp.nan)[1:]) if len(terms) > 1 else jnp.nan

@@ -27,11 +27,12 @@ from ..._model.model import Model
 from ..._model.sde import SDE, is_ode
 from ..._model.transition import has_density
 from ..._numerics import draws
-from .bias import Breaks, Place, Refusal, find_breaks, moving_support, refusals
+from .bias import Breaks, Place, Undifferentiable, find_breaks, moving_support, refusals
 from .exact_observations import is_exact
 from .state import Score, SMCSettings
 
 Out = TypeVar("Out")
+_FEWEST_IN_A_PILOT = 100
 
 
 class ScoreInput(NamedTuple):
@@ -50,7 +51,7 @@ class Pilot(NamedTuple):
     may_switch: Bool[Array, ""] | bool
 
 
-def rule_and_refusals(settings: SMCSettings, model: Model, at: Place) -> tuple[Score, list[Refusal]]:
+def rule_and_refusals(settings: SMCSettings, model: Model, at: Place) -> tuple[Score, list[Undifferentiable]]:
     """What a gradient differentiates, and the arrays by which it would be biased even so."""
     breaks = find_breaks(model, at)
     rule = _settled_rule(settings, model, at, breaks)
@@ -71,6 +72,10 @@ def _settled_rule(settings: SMCSettings, model: Model, at: Place, breaks: Breaks
         return "draws"
     resamples = settings.threshold > 0 and not (is_exact(model.observation) and len(at.y) >= len(at.x))
     return "auto" if resamples and not (isinstance(dynamics, SDE) and is_ode(dynamics)) else "draws"
+
+
+def pilot_size(n: int) -> int:
+    return min(n, max(n // 8, _FEWEST_IN_A_PILOT))
 
 
 def prefers_density(derivatives: Float[Array, "N 2 k"]) -> Bool[Array, ""]:

@@ -31,7 +31,7 @@ from ..._model.base import log_observation
 from ..._model.initial import AbstractGaussianInitial
 from ..._model.linear import coefficient_status
 from ..._model.model import Model, state_size
-from ..._numerics import draws
+from ..._numerics import draws, linalg
 from ..._numerics.status import Code, Status, code_if, first_trouble, merge, report
 from ..base import Data
 from . import bias, collapse, held_draws, score
@@ -45,11 +45,10 @@ from .resampling import SCHEMES
 from .scan import checkpointed_scan, where_needed
 from .score import ScoreInput
 from .state import RowStatistics, RowView, Score, SMCSettings, SMCState, Swarm
-from .substeps import Substep, make_substeps, reset_accumulators, take
+from .substeps import Substep, first_moves, make_substeps, reset_accumulators, take
 from .weights import WeightedParticles
 
 Keep: TypeAlias = Callable[[RowView], PyTree[Array]]
-_FEWEST_IN_A_PILOT = 100
 
 
 class _SMCCarry(NamedTuple):
@@ -66,6 +65,9 @@ class _SMCInput(NamedTuple):
     substep: Substep
     after_observation: Bool[Array, ""]  # the substep leaves a row that has an observed cell
     after_known_state: Bool[Array, ""] | None  # it leaves a row that observes the whole state exactly
+    after_own_row: (
+        Bool[Array, ""] | None
+    )  # it is the first move since a row that `at` did not add; for jitter
     probe: ScoreInput | None
 
 
@@ -84,7 +86,7 @@ class SMC:
         self.traits = traits_of(self.proposal, model)
         self.keys = Keys.of(data.key, len(substeps.index))
         self.rule: Score = "draws"
-        self.refusals: list[bias.Refusal] = []
+        self.refusals: list[bias.Undifferentiable] = []
         if swarm is None:
             self.rule, self.refusals = score.rule_and_refusals(settings, model, bias.Place.of(model, data))
 
@@ -146,7 +148,10 @@ class SMC:
         if grid is not None:
             rows, kept = take(rows, grid.last), take(carry.kept, slice(-1))
             status = merge(status, grid.status())
-        trouble = first_trouble(self._codes(rows, fresh, predictive))
+        codes = self._codes(rows, fresh, predictive)
+        if self.settings.n == 1 and self.swarm is None and (probe is None or probe.shifts is None):
+            codes = self._witnessed(None if fresh else state, rows, codes)
+        trouble = first_trouble(codes)
         of_dynamics = coefficient_status(self.model.dynamics, self.data.steps, particles.x.shape[1])
         trouble = merge(of_dynamics, trouble)
         status = merge(status, report(trouble.code, trouble.step + state.steps))
@@ -154,50 +159,58 @@ class SMC:
         return SMCState(carry.particles, total, status, steps, carry.lineages), rows, kept
 
     def _codes(self, rows: RowStatistics, fresh: bool, for_moments: bool) -> Array:
-        """The status code of each row."""
-        n, seen = self.settings.n, ~jnp.isnan(self.data.y).all(1)
         # Particles that look ahead have uneven weights by design. Only the filtered moments suffer by that.
-        counted = (
-            seen
-            if for_moments or not self.traits.looks_ahead_at_rest
-            else jnp.arange(len(seen)) == len(seen) - 1
+        every_row = for_moments or not self.traits.looks_ahead_at_rest
+        signs, starts = (
+            (rows.term, rows.ess, rows.lost, rows.uneven, rows.inbred),
+            fresh and self.model.dynamics.continuous,
         )
-        codes = collapse.row_codes(
-            n, rows.lost, rows.uneven | (counted & collapse.is_handful(rows.ess, n)), rows.inbred
-        )
-        if fresh and self.model.dynamics.continuous:
-            unlikely = (self.data.steps.gaps[0] == 0) & collapse.is_unlikely_start(
-                rows.term, seen, rows.ess, n
+        return collapse.row_codes(self.settings.n, self.data, *signs, every_row=every_row, starts=starts)
+
+    def _witnessed(self, state: SMCState | None, rows: RowStatistics, codes: Array) -> Array:
+        """The codes of a single particle, which cannot show its error. It is exact if a few others agree with it."""
+
+        def differ() -> Array:
+            others = self._run_apart(collapse.HANDFUL, state, None)
+            gaps, rounding = (
+                others.term - rows.term,
+                jnp.sqrt(linalg.epsilon(rows.term)) * (1 + abs(rows.term)),
             )
-            codes = codes.at[0].set(code_if(unlikely, Code.UNLIKELY_START, codes[0]))
-        cause = code_if(rows.lost > 0, Code.NOT_FINITE, int(Code.IMPOSSIBLE_OBSERVATION))
-        return jnp.where(jnp.isfinite(rows.term), codes, cause)
+            # The terms of a proposal that looks ahead are random even if their sum is exact.
+            apart = (abs(gaps) > rounding) & (abs(gaps.sum()) > rounding.sum())
+            return apart | (self._apart(collapse.HANDFUL)._codes(others, False, False) > 0)
+
+        return code_if((codes == 0) & draws.held_fixed(differ), Code.COLLAPSED_FILTER, codes)
 
     def _known_rows(self) -> Bool[Array, " T"] | None:
         knows = self.swarm is None and self.traits.weighs_observation
         return fully_observed_rows(self.model, self.data) if knows else None
 
+    def _apart(self, n: int) -> "SMC":
+        """The same filter with n particles, and keys of its own."""
+        other = shallow_copy(self)
+        other.settings, other.keys = (
+            self.settings._replace(n=n),
+            Keys.of(self.keys.pilot, len(self.substeps.index)),
+        )
+        return other
+
+    def _run_apart(self, n: int, state: SMCState | None, probe: ScoreInput | None) -> RowStatistics:
+        other = self._apart(n)
+        if state is not None:
+            x, weights = state.particles.x, jnp.exp(state.particles.log_weights)
+            kept = jax.random.choice(other.keys.spare, len(x), (n,), p=weights)
+            state = state._replace(particles=WeightedParticles.of(x[kept], weights.dtype), lineages=None)
+        return other._run(state, None, False, False, probe)[1]
+
     def _pilot(self, state: SMCState | None) -> score.Pilot:
-        first, m, dtype = take(self.substeps, 0), state_size(self.model, self.data.steps), self.data.y.dtype
+        first, m, known = take(self.substeps, 0), state_size(self.model, self.data.steps), self._known_rows()
         width = noise_width(self.model.dynamics, m, first, self.traits.takes_forcing, leading=True)
-        small, known, n = shallow_copy(self), self._known_rows(), self.settings.n
-        small.settings = self.settings._replace(n=min(n, max(n // 8, _FEWEST_IN_A_PILOT)))
-        small.keys = Keys.of(self.keys.pilot, len(self.substeps.index))
-
-        def total(shifts: Array) -> Array:
-            start = None
-            if state is not None:
-                kept = jax.random.choice(
-                    small.keys.spare, n, (small.settings.n,), p=jnp.exp(state.particles.log_weights)
-                )
-                start = state._replace(
-                    particles=WeightedParticles.of(state.particles.x[kept], dtype), lineages=None
-                )
-            return small._run(start, None, False, False, ScoreInput(shifts=shifts))[1].term.sum()
-
-        shifts = jnp.zeros((len(self.substeps.t), 2, width), dtype)
+        n = score.pilot_size(self.settings.n)
         return score.Pilot(
-            total, shifts, known is None or ~(known | jnp.isnan(self.data.y).all(1))[:-1].all()
+            lambda shifts: self._run_apart(n, state, ScoreInput(shifts=shifts)).term.sum(),
+            jnp.zeros((len(self.substeps.t), 2, width), self.data.y.dtype),
+            known is None or ~(known | jnp.isnan(self.data.y).all(1))[:-1].all(),
         )
 
     def _inputs(self, probe: ScoreInput | None) -> _SMCInput:
@@ -205,7 +218,8 @@ class SMC:
         after = lambda rows: substeps.first & (substeps.step > 0) & rows[substeps.step - 1]
         if probe is not None and probe.by_density is not None:
             probe = ScoreInput(jnp.broadcast_to(probe.by_density, substeps.t.shape))
-        return _SMCInput(substeps, after(observed), None if known is None else after(known), probe)
+        own = None if self.settings.jitter is None else first_moves(self.data, substeps)
+        return _SMCInput(substeps, after(observed), None if known is None else after(known), own, probe)
 
     def _step(self, carry: _SMCCarry, given: _SMCInput, keep: Keep, fresh: bool) -> tuple[_SMCCarry, _Output]:
         substep, whole_gap = given.substep, self.data.grid is None
@@ -259,7 +273,7 @@ class SMC:
 
     def _leave_row(self, carry: _SMCCarry, given: _SMCInput, fresh: bool) -> tuple[_SMCCarry, None]:
         """Before the first substep of a gap: resample, perturb parameters, jitter, and renew the memory."""
-        (substep, observed, known, _), particles, copy = given, carry.particles, carry.predictive
+        (substep, observed, known, *_), particles, copy = given, carry.particles, carry.predictive
         if copy is not None:
             copy = jax.tree.map(lambda new, old: jnp.where(observed, new, old), particles, copy)
         resample = lambda: self._resample(carry.particles, substep, observed, fresh)
@@ -279,13 +293,7 @@ class SMC:
             if particles.x.dtype != dtype:
                 raise ValueError("Particle's jitter needs a real-valued state, but this one holds integers.")
             noise = self.settings.jitter * normals(self.keys.jitter[substep.index], particles.x.shape, dtype)
-            # On a grid, `resets` tells the data's own rows from those that `at` added.
-            due = (
-                substep.dt > 0
-                if self.data.grid is None
-                else (substep.dt > 0) & (substep.resets | (substep.index == 0))
-            )
-            jittered = lambda each: each._replace(x=jnp.where(due, each.x + noise, each.x))
+            jittered = lambda each: each._replace(x=jnp.where(given.after_own_row, each.x + noise, each.x))
             particles, copy = jittered(particles), copy and jittered(copy)
         memory = carry.memory
         if memory is not None:

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ..._model.base import accumulator_indices
-from ..._model.grid import accumulator_mask
+from ..._model.grid import accumulator_mask, restarts
 from ..._model.model import Model
+from ..._numerics.steps import own_rows
 from ..base import Data
 
 Tree = TypeVar("Tree")
@@ -56,6 +57,14 @@ def make_substeps(model: Model, data: Data) -> Substep:
     row = (grid.inputs(steps), y[grid.step], steps.times[grid.step], grid.remaining)
     position = (first, grid.observes, grid.last[grid.step], grid.resets)
     return Substep(index, grid.step, grid.starts(steps), grid.size, *row, *position)
+
+
+def first_moves(data: Data, substeps: Substep) -> Bool[Array, " N"]:
+    """Whether each substep is the first to take time since the start, or since a row that `at` did not add."""
+    moves = substeps.dt > 0
+    if data.grid is not None:
+        return moves & (substeps.resets | (jnp.cumsum(moves) == 1))
+    return restarts(jnp, moves, own_rows(data.steps), continued=True)
 
 
 def take(rows: Tree, index: ArrayLike | slice) -> Tree:
