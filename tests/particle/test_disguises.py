@@ -1,7 +1,7 @@
 """One linear Gaussian truth, written in every way that the parts allow. Every method and verb must match Kalman.
 
-The truth is an Ornstein-Uhlenbeck process seen at whole times with noise. A random method's tolerance comes from the
-spread of its runs, and its status must be ok, since these runs are healthy.
+This is a sample of `benchmarks.studies.disguises`. A random method's tolerance comes from the spread of its runs, and
+its status must be ok, since these runs are healthy.
 """
 
 import functools
@@ -10,69 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.stats import norm
 
 import jaxssm as ssm
+from benchmarks.studies.disguises import HORIZON, THETA, Y, compare_fit, disguised, exact_step
 from jaxssm import proposals
 
 from .cases import KEY, assert_mean, assert_unbiased, compiled, repeat
-
-THETA = np.array([0.4, 0.6, 0.5])  # the rate, the state's variance per unit of time, and the noise's variance
-Y = np.array([0.3, 1.1, np.nan, -0.6, 0.4, 1.5])
-HORIZON = 3
-
-
-def exact_step(rate, q, dt=1.0):
-    return jnp.exp(-rate * dt), q * -jnp.expm1(-2 * rate * dt) / (2 * rate)
-
-
-def simulator(rate, q, dt=None, density=True):
-    def law(x, step):
-        decay, variance = exact_step(rate, q, step)
-        return decay * x, jnp.sqrt(variance)
-
-    sample = lambda key, x, t, dt, u: law(x, dt)[0] + law(x, dt)[1] * jax.random.normal(key, (1,))
-    log_prob = lambda new, x, t, dt, u: norm.logpdf(new, *law(x, dt)).sum()
-    return ssm.SimulatedDynamics(sample, log_prob if density else None, dt=dt)
-
-
-class Gaussian(ssm.families.AbstractFamily):
-    variance: jax.Array
-
-    def log_prob(self, y, signal):
-        return norm.logpdf(y, signal, jnp.sqrt(self.variance))
-
-    def moments(self, signal):
-        return signal, jnp.broadcast_to(self.variance, jnp.shape(signal))
-
-    def draw(self, key, signal):
-        return signal + jnp.sqrt(self.variance) * jax.random.normal(key, jnp.shape(signal))
-
-
-DYNAMICS = {
-    "linear": lambda rate, q: ssm.LinearDynamics(*exact_step(rate, q)),
-    "function": lambda rate, q: ssm.NonlinearDynamics(
-        lambda x, t, u: jnp.exp(-rate) * x, exact_step(rate, q)[1]
-    ),
-    "linear-sde": lambda rate, q: ssm.LinearSDE(-rate, q),
-    "sde": lambda rate, q: ssm.SDE(lambda x, t, u: -rate * x, q, dt=0.5),
-    "simulator": simulator,
-    "bare-simulator": functools.partial(simulator, dt=0.5, density=False),
-}
-OBSERVATIONS = {
-    "linear": lambda r: ssm.LinearObservation(1.0, r),
-    "function": lambda r: ssm.NonlinearObservation(lambda x, t, u: x, r),
-    "family": lambda r: ssm.FamilyObservation(Gaussian(r), 1.0),
-    "density": lambda r: ssm.DensityObservation(
-        lambda y, x, t, u: norm.logpdf(y, x, jnp.sqrt(r)),
-        lambda key, x, t, u: x + jnp.sqrt(r) * jax.random.normal(key, (1,)),
-    ),
-}
-
-
-def disguised(dynamics, observation, theta=THETA):
-    rate, q, r = theta
-    return ssm.Model(ssm.Normal(0.0, 1.0), DYNAMICS[dynamics](rate, q), OBSERVATIONS[observation](r))
 
 
 def numbers(dynamics, observation, method, key=KEY):
@@ -163,16 +106,4 @@ def test_simulated_series_and_forecast_draws_are_paths_of_the_same_process():
     ids=name_of,
 )
 def test_fits_have_kalmans_estimates_and_errors(dynamics, observation, method):
-    y = np.asarray(ssm.simulate(disguised("linear", "linear"), 60, key=KEY).observations)
-    params = {"rate": ssm.positive(0.8), "q": ssm.positive(1.0)}
-    build = lambda *names: lambda p: disguised(*names, (p["rate"], p["q"], THETA[2]))
-    exact = ssm.fit(build("linear", "linear"), y, params).to_frame()
-    fit = ssm.fit(build(dynamics, observation), y, params, method=method, key=KEY)
-    found, noisy = fit.to_frame(), method.is_random
-    assert fit.status.ok and not fit.flags
-    # A curvature is known to 20%, and so an error to 10%. The estimate lies within a gain of one of the peak.
-    np.testing.assert_array_less(
-        abs(found.estimate - exact.estimate), exact.std_error * (1.4 if noisy else 0.01)
-    )
-    relative = lambda frame: frame.std_error / frame.estimate
-    np.testing.assert_allclose(relative(found), relative(exact), rtol=0.4 if noisy else 0.01)
+    assert compare_fit(dynamics, observation, method).outcome == "right"
