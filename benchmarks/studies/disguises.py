@@ -3,14 +3,16 @@
 Run as `python -m benchmarks.studies.disguises [--all] [word ...]`. It takes the cases whose names hold all the words,
 as in `sde y-family`, `Guided` or `fit`. The truth is an Ornstein-Uhlenbeck process seen at whole times with noise.
 
-The Gaussian methods and the bootstrap filter meet every pair of dynamics and observation. The other proposals, and
-score="auto", are slow to compile. Without `--all` they meet each dynamics once, and the observations in turn.
+Every pair of dynamics and observation meets the Gaussian methods and the bootstrap filter. The rest is slow to compile,
+so without `--all` the pairs take turns. The bootstrap's `sample_states`, `at` and score="auto" then meet each dynamics
+once, each bridge meets the SDE once, and each other proposal meets one pair in discrete and one in continuous time.
 
 A cell is one verb for one case. It is right if all its numbers match Kalman's, and for drawn paths the moments of their
 joint normal law. Otherwise its status must not be ok, or it must be refused. The exit code is 1 if any cell is wrong.
 """
 
 import functools
+import gc
 import itertools
 import sys
 import time
@@ -54,6 +56,9 @@ class Gaussian(ssm.families.AbstractFamily):
 
     def moments(self, signal):
         return signal, jnp.broadcast_to(self.variance, jnp.shape(signal))
+
+    def cdf(self, y, signal):
+        return norm.cdf(y, signal, jnp.sqrt(self.variance))
 
     def draw(self, key, signal):
         return signal + jnp.sqrt(self.variance) * jax.random.normal(key, jnp.shape(signal))
@@ -277,9 +282,10 @@ def cases(dynamics, observation, everything):
         if particles().obstacle(model) is not None:
             yield name, particles(), [likelihood]
             continue
-        due = everything or has_its_turn(particles(), dynamics, observation, shift)
+        due = name in ("Bootstrap", *BRIDGES) or (list(DYNAMICS).index(dynamics) + shift) % 2 == 0
+        due = everything or (due and has_its_turn(particles(), dynamics, observation, shift))
         if due or name == "Bootstrap":  # the rule changes only gradients
-            yield f"{name} draws", particles(score="draws"), [likelihood, *verbs]
+            yield f"{name} draws", particles(score="draws"), [likelihood, *(verbs if due else verbs[:2])]
             yield f"{name} density", particles(score="density"), [likelihood]
         if everything or (due and name == "Bootstrap"):
             yield f"{name} auto", particles(), [likelihood]
@@ -320,4 +326,7 @@ def main(words):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    # Most of the time goes into tracing, which these two speed up.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    gc.set_threshold(100_000, 20, 100)
     sys.exit(main(sys.argv[1:]))

@@ -327,8 +327,8 @@ class Particle(AbstractMethod):
         at = Place.of(model, data)
         rule, refusals = rule_and_refusals(_settings(self, model, data), model, at)
         # Any array but the data may hold a parameter.
-        known = {id(each) for each in jax.tree.leaves(at)}
-        suspects = (each for refusal in refusals for each in refusal.arrays if id(each) not in known)
+        of_data = {id(each) for each in jax.tree.leaves(at)}
+        suspects = (each for refusal in refusals for each in refusal.arrays if id(each) not in of_data)
         if any(jnp.issubdtype(each.dtype, jnp.floating) for each in suspects):
             return "none"
         if start_jumps or move_jumps or not proposal.draws_smoothly or rule == "density" or refusals:

@@ -293,7 +293,9 @@ class SMC:
             if particles.x.dtype != dtype:
                 raise ValueError("Particle's jitter needs a real-valued state, but this one holds integers.")
             noise = self.settings.jitter * normals(self.keys.jitter[substep.index], particles.x.shape, dtype)
-            jittered = lambda each: each._replace(x=jnp.where(given.after_own_row, each.x + noise, each.x))
+            due = given.after_own_row
+            assert due is not None
+            jittered = lambda each: each._replace(x=jnp.where(due, each.x + noise, each.x))
             particles, copy = jittered(particles), copy and jittered(copy)
         memory = carry.memory
         if memory is not None:

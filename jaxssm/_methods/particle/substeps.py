@@ -64,7 +64,7 @@ def first_moves(data: Data, substeps: Substep) -> Bool[Array, " N"]:
     moves = substeps.dt > 0
     if data.grid is not None:
         return moves & (substeps.resets | (jnp.cumsum(moves) == 1))
-    return restarts(jnp, moves, own_rows(data.steps), continued=True)
+    return jnp.asarray(restarts(jnp, moves, own_rows(data.steps), continued=True))
 
 
 def take(rows: Tree, index: ArrayLike | slice) -> Tree:
