@@ -6,7 +6,8 @@ is then the mean, over the particles' lineages, of the gradient of log p(path, d
 Where the noise is singular, x' = mean + L z has a density only in the coordinates that have a pivot in the Cholesky
 factor L. Those are held. They determine z, and the other coordinates follow from it with their derivatives. Near a
 square-root boundary a pivot is tiny, and the density's derivative huge. So a particle whose pivot is far below the
-others' holds that entry of z instead. The choice depends only on the states before the move, and adds no bias.
+others' holds that entry of z instead. The choice depends only on the states before the move, and adds no bias
+unless there is a bound or a jump to cross. Then every coordinate with any noise is held.
 
 Poyiadjis, Doucet and Singh (2011), Particle approximations of the score and observed information matrix in state
 space models with application to parameter estimation, Biometrika 98, 65-80. doi:10.1093/biomet/asq062
@@ -42,18 +43,24 @@ _LITTLE_NOISE = 0.3  # as a share of the mean over the particles
 
 
 def by_density(
-    propose: Callable[[], Drawn], model: Model, x: Array | None, substep: Substep, weighs: bool
+    propose: Callable[[], Drawn],
+    model: Model,
+    x: Array | None,
+    substep: Substep,
+    weighs: bool,
+    holds_all: bool = False,
 ) -> Drawn:
     """`propose()`, a move from the particles `x` or with None the start, differentiated through the density.
 
     If the proposal `weighs` the observation, a move that must hit an exact one is differentiated through its draws.
+    So is a particle with very little noise, unless the filter `holds_all`.
     """
     if x is None and not (isinstance(model.initial, AbstractGaussianInitial) or has_log_prob(model.initial)):
         return propose()
     if not weighs:
-        return _holding(propose, model, x, substep, False)
+        return _holding(propose, model, x, substep, False, holds_all)
     propose = jax.jit(propose)  # traced once
-    held = lambda: _holding(propose, model, x, substep, True)
+    held = lambda: _holding(propose, model, x, substep, True, holds_all)
     lands = _lands_exactly(model, propose.eval_shape()[0].shape[1], substep, starts=x is None)
     return with_either_derivative(~lands, propose, held)
 
@@ -102,7 +109,12 @@ def _lands_exactly(model: Model, m: int, substep: Substep, starts: bool) -> Arra
 
 
 def _holding(
-    propose: Callable[[], Drawn], model: Model, x: Array | None, substep: Substep, weighs: bool
+    propose: Callable[[], Drawn],
+    model: Model,
+    x: Array | None,
+    substep: Substep,
+    weighs: bool,
+    holds_all: bool = False,
 ) -> Drawn:
     def one(x: Array | None, drawn: Array, log_weight: Array) -> tuple[Array, Array]:
         new, change = (
@@ -114,7 +126,7 @@ def _holding(
         return new, log_weight + change
 
     drawn, log_weights, memory = draws.held_fixed(propose)
-    least = None if x is None else _least_noise(model, x, substep)
+    least = None if x is None or holds_all else _least_noise(model, x, substep)
     if x is None:
         return *for_each_particle(lambda *each: one(None, *each), drawn, log_weights), memory
     return *for_each_particle(one, x, drawn, log_weights), memory

@@ -38,7 +38,7 @@ from .proposals.bootstrap import Bootstrap
 from .proposals.bridges import ResidualBridge
 from .proposals.guided import Guided
 from .resampling import SCHEMES, systematic
-from .score import rule_and_refusals
+from .score import plan_gradient
 from .smc import SMC
 from .state import Score, SMCSettings, SMCState, Swarm
 from .substeps import take
@@ -325,7 +325,7 @@ class Particle(AbstractMethod):
         if no_density or self.bounds is not None:
             return "none"
         at = Place.of(model, data)
-        rule, refusals = rule_and_refusals(_settings(self, model, data), model, at)
+        rule, refusals, _ = plan_gradient(_settings(self, model, data), model, at)
         # Any array but the data may hold a parameter.
         of_data = {id(each) for each in jax.tree.leaves(at)}
         suspects = (each for refusal in refusals for each in refusal.arrays if id(each) not in of_data)

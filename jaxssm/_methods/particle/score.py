@@ -51,11 +51,18 @@ class Pilot(NamedTuple):
     may_switch: Bool[Array, ""] | bool
 
 
-def rule_and_refusals(settings: SMCSettings, model: Model, at: Place) -> tuple[Score, list[Undifferentiable]]:
-    """What a gradient differentiates, and the arrays by which it would be biased even so."""
+class GradientPlan(NamedTuple):
+    """How a filter is differentiated."""
+
+    rule: Score = "draws"
+    refusals: Sequence[Undifferentiable] = ()
+    crosses: bool = False  # whether particles can cross a bound or a jump
+
+
+def plan_gradient(settings: SMCSettings, model: Model, at: Place) -> GradientPlan:
     breaks = find_breaks(model, at)
-    rule = _settled_rule(settings, model, at, breaks)
-    return rule, refusals(settings, model, at, breaks, rule)
+    rule, crosses = _settled_rule(settings, model, at, breaks), settings.bounds is not None or breaks.found
+    return GradientPlan(rule, refusals(settings, model, at, breaks, rule), crosses)
 
 
 def _settled_rule(settings: SMCSettings, model: Model, at: Place, breaks: Breaks) -> Score:

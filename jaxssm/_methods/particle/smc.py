@@ -44,7 +44,7 @@ from .randomness import Keys, noise_width, normals
 from .resampling import SCHEMES
 from .scan import checkpointed_scan, where_needed
 from .score import ScoreInput
-from .state import RowStatistics, RowView, Score, SMCSettings, SMCState, Swarm
+from .state import RowStatistics, RowView, SMCSettings, SMCState, Swarm
 from .substeps import Substep, first_moves, make_substeps, reset_accumulators, take
 from .weights import WeightedParticles
 
@@ -85,10 +85,12 @@ class SMC:
         self.substeps = substeps._replace(plan=self.proposal.prepare(model, data, substeps))
         self.traits = traits_of(self.proposal, model)
         self.keys = Keys.of(data.key, len(substeps.index))
-        self.rule: Score = "draws"
-        self.refusals: list[bias.Undifferentiable] = []
-        if swarm is None:
-            self.rule, self.refusals = score.rule_and_refusals(settings, model, bias.Place.of(model, data))
+        plan = (
+            score.GradientPlan()
+            if swarm
+            else score.plan_gradient(settings, model, bias.Place.of(model, data))
+        )
+        self.rule, self.refusals, self.crosses = plan
 
     def log_likelihood(self) -> tuple[Array, Status]:
         return self.run()[0].outcome
@@ -379,7 +381,9 @@ class SMC:
         if probe is not None:
             drawn = held_draws.probed(propose, noise, probe, *context, traits.weighs_observation)
         elif self.rule == "density":
-            drawn = held_draws.by_density(lambda: propose(noise), *context, traits.weighs_observation)
+            drawn = held_draws.by_density(
+                lambda: propose(noise), *context, traits.weighs_observation, self.crosses
+            )
         else:
             drawn = propose(noise)
         return self._bounded(particles.reweighted(drawn[1], drawn[0])), drawn[2]
