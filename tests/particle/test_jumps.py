@@ -30,6 +30,7 @@ def model(mean, form, p, observation=NOISY):
         "simulator": ssm.SimulatedDynamics(
             sample, lambda new, x, *_: densities.norm.logpdf(new, mean(p, x), 0.7)
         ),
+        "noiseless": ssm.NonlinearDynamics(lambda x, t, u: mean(p, x), 0),
         "bare": ssm.SimulatedDynamics(sample),
         "ode": ssm.SDE(lambda x, t, u: mean(p, x), dt=1.0, solver="euler"),
     }
@@ -61,6 +62,7 @@ def kind(build, **options):
             'Use score="density"',
         ),
         (lambda p: model(step, "bare", p), {}, "dynamics jump with the state.*a log_prob"),
+        (lambda p: model(line, "noiseless", p), {"bounds": (0, None)}, "`bounds`.*every state noise"),
         (lambda p: model(step, "ode", p), {}, "dynamics jump with the state"),
         (lambda p: model(step, "function", p), {"score": "draws"}, 'Use score="density"'),
         (lambda p: model(line, "function", p, boxed(2.0)), {"score": "draws"}, "observation's density jumps"),

@@ -10,15 +10,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from ..._jax.jaxpr import closure_convert, used_inputs
 from ..._jax.jumps import Jumps, find_jumps
 from ..._model.base import log_observation
-from ..._model.coefficients import Function, value_of
+from ..._model.coefficients import Function, has_zero_variance, is_traced, value_of
 from ..._model.family import BareDensity, FamilyObservation
-from ..._model.initial import AbstractGaussianInitial
-from ..._model.linear import AbstractLinearDynamics, LinearObservation
+from ..._model.initial import AbstractGaussianInitial, Normal
+from ..._model.linear import AbstractLinearDynamics, LinearDynamics, LinearObservation
 from ..._model.model import Model, state_size
 from ..._model.nonlinear import NonlinearDynamics, NonlinearObservation
 from ..._model.sde import SDE, is_ode
@@ -28,7 +29,7 @@ from ..._numerics import draws
 from ..._objects import is_built_in
 from ..base import Data
 from .proposals.bootstrap import Bootstrap
-from .state import Score, SMCSettings
+from .state import Score, SMCSettings, ZeroVariances
 
 _NO_GRADIENT = "The likelihood has no gradient that Particle can estimate without bias, since"
 _BY_VALUES = "fit without gradients, as `fit` does by itself."
@@ -72,6 +73,14 @@ class Undifferentiable(NamedTuple):
 
     arrays: list[Array]
     why: str
+
+
+def zero_variances(model: Model) -> ZeroVariances:
+    initial, dynamics = model.initial, model.dynamics
+    start = isinstance(initial, Normal) and not is_traced(initial.cov) and not np.asarray(initial.cov).any()
+    if not isinstance(dynamics, LinearDynamics | NonlinearDynamics) or not has_zero_variance(dynamics.cov):
+        return ZeroVariances(start)
+    return ZeroVariances(start, True, not np.asarray(dynamics.cov).any())
 
 
 def find_breaks(model: Model, at: Place) -> Breaks:
@@ -126,10 +135,10 @@ def refusals(
     placing = {"the dynamics jump": breaks.dynamics, "the observation's density jumps": breaks.observation}
     if settings.bounds is not None or breaks.found:
         cause = next((f"{name} with the state" for name, jumps in placing.items() if jumps.found), None)
-        if has_density(dynamics) and not _is_ode(model):
+        if has_density(dynamics) and not _lacks_noise(settings, model):
             cure = 'Use score="density"' if rule != "density" else "Give SimulatedInitial a log_prob"
         else:
-            cure = "Give the dynamics noise with a density (a log_prob, or Gaussian steps)"
+            cure = "Give every state noise with a density (a log_prob, or Gaussian steps)"
         why = (
             f"{_NO_GRADIENT} {cause or 'particles are dropped at the `bounds`'}, and a derivative through the draws "
             f"misses those that cross. {cure}, or {_BY_VALUES}{_IF_CONTINUOUS if cause else ''}"
@@ -151,8 +160,9 @@ def refusals(
     return [] if found and _is_deterministic(settings, model, at) else found
 
 
-def _is_ode(model: Model) -> bool:
-    return isinstance(model.dynamics, SDE) and is_ode(model.dynamics)
+def _lacks_noise(settings: SMCSettings, model: Model) -> bool:
+    """Whether some state has no density, and is differentiated through its draw under any rule."""
+    return settings.zeros.some_state or (isinstance(model.dynamics, SDE) and is_ode(model.dynamics))
 
 
 def _is_deterministic(settings: SMCSettings, model: Model, at: Place) -> bool:
@@ -161,10 +171,11 @@ def _is_deterministic(settings: SMCSettings, model: Model, at: Place) -> bool:
         return False
     dynamics, initial, key = model.dynamics, model.initial, jax.random.key(0)
     if isinstance(initial, AbstractGaussianInitial):
-        known = settings.known_start
+        known = settings.zeros.start
     else:
         known = not used_inputs(lambda key: initial.draw(key, dynamics, len(at.x), at.t, at.u), key)[0]
-    return known and not used_inputs(lambda key: dynamics.draw(key, at.x, at.t, at.dt, at.u), key)[0]
+    move = lambda key: dynamics.draw(key, at.x, at.t, at.dt, at.u)
+    return known and (settings.zeros.every_state or not used_inputs(move, key)[0])
 
 
 def _arrays_of(fn: Callable[[], object]) -> list[Array]:
@@ -184,7 +195,7 @@ def _moving_the_draws(
     arrays = [] if start_is_held else _arrays_of(lambda: start(key))
     if breaks.draws_jump:
         return arrays
-    if rule == "density" and not _is_ode(model):
+    if rule == "density" and not _lacks_noise(settings, model):
         return arrays + jax.tree.leaves(settings.jitter) * breaks.dynamics.found
     arrays += _arrays_of(lambda: dynamics.draw(key, x, t, dt, u)) + jax.tree.leaves(settings.jitter)
     if rule != "density" and not isinstance(settings.proposal, Bootstrap):

@@ -15,7 +15,7 @@ from ..._jax.refusal import refusing_gradient
 from ..._model.coefficients import Constant, Function, as_vector, check_count, is_traced, read_constant
 from ..._model.family import FamilyObservation, check_support
 from ..._model.feedback import FeedbackDynamics
-from ..._model.initial import Normal, has_diffuse_part
+from ..._model.initial import has_diffuse_part
 from ..._model.linear import LinearObservation
 from ..._model.model import Model, first_step, state_size
 from ..._model.sde import SDE
@@ -30,7 +30,7 @@ from ..._types import AnyArray
 from ..base import AbstractMethod, Capabilities, Data, GradientKind
 from . import summaries
 from .backward_simulation import sample_paths
-from .bias import Place
+from .bias import Place, zero_variances
 from .collapse import is_handful
 from .exact_observations import fully_observed_rows, is_exact
 from .proposals.base import AbstractProposal, traits_of
@@ -40,7 +40,7 @@ from .proposals.guided import Guided
 from .resampling import SCHEMES, systematic
 from .score import plan_gradient
 from .smc import SMC
-from .state import Score, SMCSettings, SMCState, Swarm
+from .state import Score, SMCSettings, SMCState, Swarm, ZeroVariances
 from .substeps import take
 from .weights import moments
 
@@ -112,7 +112,7 @@ class Particle(AbstractMethod):
     history: bool = eqx.field(static=True)
     replicates: int = eqx.field(static=True)
     score: Score = eqx.field(static=True)
-    _known_start: bool = eqx.field(static=True)  # set by `for_model`, since compiled code cannot see a zero
+    _zeros: ZeroVariances = eqx.field(static=True)  # set by `for_model`
 
     def __init__(
         self,
@@ -137,7 +137,7 @@ class Particle(AbstractMethod):
             raise ValueError(f"threshold must be a share of n, from 0 to 1, but got {threshold!r}.")
         self.n, self.proposal, self.resampling = check_count(n, "Particle's n", 1), proposal, resampling
         self.threshold, self.history, self.score = float(threshold), bool(history), score
-        self._known_start = False
+        self._zeros = ZeroVariances()
         self.replicates = check_count(replicates, "Particle's replicates", 0)
         self.bounds = None if bounds is None else _read_bounds(bounds)
         self.jitter = None if jitter is None else read_constant(jitter, "Particle's jitter", 1)
@@ -153,13 +153,10 @@ class Particle(AbstractMethod):
         return Capabilities(particle_filter=self)
 
     def for_model(self, model: Model) -> "Particle":
-        initial = model.initial
-        known = (
-            isinstance(initial, Normal) and not is_traced(initial.cov) and not np.asarray(initial.cov).any()
-        )
-        if self.proposal is not None and known == self._known_start:
+        zeros = zero_variances(model)
+        if self.proposal is not None and zeros == self._zeros:
             return self
-        return altered(self, proposal=self._proposal(model), _known_start=known)
+        return altered(self, proposal=self._proposal(model), _zeros=zeros)
 
     def _proposal(self, model: Model) -> AbstractProposal:
         if self.proposal is not None:
@@ -346,7 +343,7 @@ class Particle(AbstractMethod):
 
 @converts(Particle)
 def _with_a_score(state: State) -> State:
-    return {"score": "auto", "_known_start": False} | state
+    return {"score": "auto", "_zeros": ZeroVariances()} | state
 
 
 def smc_for(method: Particle, model: Model, data: Data, swarm: Swarm | None = None) -> SMC:
@@ -368,7 +365,7 @@ def _settings(method: Particle, model: Model, data: Data) -> SMCSettings:
         bounds,
         jitter,
         method.score,
-        method._known_start,
+        method._zeros,
     )
 
 

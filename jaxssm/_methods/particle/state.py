@@ -16,6 +16,14 @@ from .weights import WeightedParticles
 Score: TypeAlias = Literal["auto", "draws", "density"]
 
 
+class ZeroVariances(NamedTuple):
+    """The variances that were seen to be zero before compilation, which hides their values."""
+
+    start: bool = False  # all of a Normal start's
+    some_state: bool = False  # in some direction, of Gaussian dynamics in discrete time
+    every_state: bool = False
+
+
 class SMCSettings(NamedTuple):
     """The options of `Particle`, with the proposal chosen and the arrays in their full shapes."""
 
@@ -26,7 +34,7 @@ class SMCSettings(NamedTuple):
     bounds: tuple[Float[Array, " m"], Float[Array, " m"]] | None
     jitter: Float[Array, " m"] | None
     score: Score
-    known_start: bool = False  # whether a Gaussian start was seen, before compilation, to have no variance
+    zeros: ZeroVariances = ZeroVariances()
 
 
 class Swarm(NamedTuple):
