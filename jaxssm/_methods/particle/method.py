@@ -30,6 +30,7 @@ from ..._types import AnyArray
 from ..base import AbstractMethod, Capabilities, Data, GradientKind
 from . import summaries
 from .backward_simulation import sample_paths
+from .bias import Place, zero_variances
 from .collapse import is_handful
 from .exact_observations import fully_observed_rows, is_exact
 from .proposals.base import AbstractProposal, traits_of
@@ -37,8 +38,9 @@ from .proposals.bootstrap import Bootstrap
 from .proposals.bridges import ResidualBridge
 from .proposals.guided import Guided
 from .resampling import SCHEMES, systematic
+from .score import plan_gradient
 from .smc import SMC
-from .state import Score, SMCSettings, SMCState, Swarm
+from .state import Score, SMCSettings, SMCState, Swarm, ZeroVariances
 from .substeps import take
 from .weights import moments
 
@@ -110,6 +112,7 @@ class Particle(AbstractMethod):
     history: bool = eqx.field(static=True)
     replicates: int = eqx.field(static=True)
     score: Score = eqx.field(static=True)
+    _zeros: ZeroVariances = eqx.field(static=True)  # set by `for_model`
 
     def __init__(
         self,
@@ -134,6 +137,7 @@ class Particle(AbstractMethod):
             raise ValueError(f"threshold must be a share of n, from 0 to 1, but got {threshold!r}.")
         self.n, self.proposal, self.resampling = check_count(n, "Particle's n", 1), proposal, resampling
         self.threshold, self.history, self.score = float(threshold), bool(history), score
+        self._zeros = ZeroVariances()
         self.replicates = check_count(replicates, "Particle's replicates", 0)
         self.bounds = None if bounds is None else _read_bounds(bounds)
         self.jitter = None if jitter is None else read_constant(jitter, "Particle's jitter", 1)
@@ -149,19 +153,20 @@ class Particle(AbstractMethod):
         return Capabilities(particle_filter=self)
 
     def for_model(self, model: Model) -> "Particle":
-        if self.proposal is not None:
+        zeros = zero_variances(model)
+        if self.proposal is not None and zeros == self._zeros:
             return self
+        return altered(self, proposal=self._proposal(model), _zeros=zeros)
+
+    def _proposal(self, model: Model) -> AbstractProposal:
+        if self.proposal is not None:
+            return self.proposal
         observation = model.observation
         # A covariance that is a function may be zero at any time.
         maybe_exact = isinstance(observation, LinearObservation) and isinstance(observation.cov, Function)
         if not (is_exact(observation) or maybe_exact) or not has_normal_steps(model.dynamics):
-            return altered(self, proposal=Bootstrap())
-        return altered(self, proposal=ResidualBridge() if isinstance(model.dynamics, SDE) else Guided())
-
-    def _proposal(self, model: Model) -> AbstractProposal:
-        proposal = self.for_model(model).proposal
-        assert proposal is not None
-        return proposal
+            return Bootstrap()
+        return ResidualBridge() if isinstance(model.dynamics, SDE) else Guided()
 
     def obstacle(self, model: Model) -> str | None:
         proposal, observation = self._proposal(model), model.observation
@@ -316,7 +321,14 @@ class Particle(AbstractMethod):
         no_density = (start_jumps and not has_log_prob(initial)) or (move_jumps and not has_density(dynamics))
         if no_density or self.bounds is not None:
             return "none"
-        if start_jumps or move_jumps or not proposal.draws_smoothly or self.score == "density":
+        at = Place.of(model, data)
+        rule, refusals, _ = plan_gradient(_settings(self, model, data), model, at)
+        # Any array but the data may hold a parameter.
+        of_data = {id(each) for each in jax.tree.leaves(at)}
+        suspects = (each for refusal in refusals for each in refusal.arrays if id(each) not in of_data)
+        if any(jnp.issubdtype(each.dtype, jnp.floating) for each in suspects):
+            return "none"
+        if start_jumps or move_jumps or not proposal.draws_smoothly or rule == "density" or refusals:
             return "score"
         if self.threshold == 0:
             return "smooth"
@@ -331,20 +343,30 @@ class Particle(AbstractMethod):
 
 @converts(Particle)
 def _with_a_score(state: State) -> State:
-    return state | {"score": "auto"}
+    return {"score": "auto", "_zeros": ZeroVariances()} | state
 
 
 def smc_for(method: Particle, model: Model, data: Data, swarm: Swarm | None = None) -> SMC:
     """The filter on one series, for use inside compiled code."""
     method._check_size(model, data, 0, "Filtering")
+    return SMC(_settings(method, model, data), model, data, swarm)
+
+
+def _settings(method: Particle, model: Model, data: Data) -> SMCSettings:
     m, dtype = state_size(model, data.steps), data.y.dtype
     vector = lambda value, name: as_vector(jnp.asarray(value, dtype), m, f"Particle's {name}")
     bounds = method.bounds and (vector(method.bounds[0], "bounds"), vector(method.bounds[1], "bounds"))
     jitter = None if method.jitter is None else vector(method.jitter, "jitter")
-    settings = SMCSettings(
-        method.n, method._proposal(model), method.resampling, method.threshold, bounds, jitter, method.score
+    return SMCSettings(
+        method.n,
+        method._proposal(model),
+        method.resampling,
+        method.threshold,
+        bounds,
+        jitter,
+        method.score,
+        method._zeros,
     )
-    return SMC(settings, model, data, swarm)
 
 
 def _without_gradient(tree: Tree, total: Array, of_paths: bool = False) -> Tree:
