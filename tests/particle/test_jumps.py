@@ -118,6 +118,8 @@ def test_jumps_are_told_from_pieces_that_meet():
         lambda x: lax.fori_loop(0, 3, lambda i, x: jnp.where(0.1 * i > time, 1.0, x * (x > 0)), x),
         lambda x: jnp.interp(x, jnp.arange(3.0), jnp.arange(3.0)),
         lambda x: densities.binom.logpmf(time, x, 0.3),
+        lambda x: jnp.where(x.sum() > 0, x[0] / x.sum(), 0) + jnp.where(x > 1e-9, jnp.log(x), 0),
+        lambda x: densities.betabinom.logpmf(time, 9, x, 2.0),
         densities.norm.cdf,
         jax.nn.logsumexp,
     )

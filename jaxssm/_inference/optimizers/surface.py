@@ -44,7 +44,7 @@ class Surface(NamedTuple):
 
     @property
     def relative_error(self) -> np.ndarray:
-        return self.curvature_error / np.maximum(abs(self.curvature), 0.7)
+        return self.curvature_error / np.maximum(abs(self.curvature), 0.5)
 
     @property
     def guarded_curvature(self) -> np.ndarray:
