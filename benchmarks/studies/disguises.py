@@ -252,7 +252,7 @@ def compare_fit(dynamics, observation, method):
     y = np.asarray(ssm.simulate(disguised("linear", "linear"), 60, key=key).observations)
     build = lambda *names: lambda p: disguised(*names, (p["rate"], p["q"], THETA[2]))
     exact = ssm.fit(build("linear", "linear"), y, params).to_frame()
-    fit = ssm.fit(build(dynamics, observation), y, params, method=method, key=key)
+    fit = ssm.fit(build(dynamics, observation), y, params, method=method, key=key, progress=False)
     if not fit.status.ok or fit.flags:
         return Cell("not ok", f"{fit.status.name} {fit.flags}")
     found, relative = fit.to_frame(), lambda frame: frame.std_error / frame.estimate

@@ -29,8 +29,13 @@ _TURNS = {"lt", "le", "gt", "ge", "eq", "ne", "sign"}
 _ROUNDS = {"floor", "ceil", "round", "rem", "top_k"}
 _COPIES = {"broadcast_in_dim", "reshape", "squeeze", "slice", "copy", "convert_element_type", "reduce_sum"}
 _CONTINUOUS = {"_interp", "sort", "expm"}  # JAX's functions that compare only to search, or to pick a method
-_TRIALS, _NEAR, _FAR, _AWAY = 48, 1e-13, 1e-8, 1e-2
-_SLIGHT = 1e-6  # a step as small is the seam between two approximations, or a floor on a value
+_TRIALS, _NEAR, _FAR = 48, 1e-13, 1e-8
+_DECADES = (
+    1e-5,
+    1e-4,
+    1e-3,
+)  # distances over which a logarithm changes equally, and a smooth function does not
+_SLIGHT = 4e-6  # a step as small is a floor on a value, or a seam such as that of 1.3e-6 in betaln
 _LINE = np.concatenate([-np.geomspace(1e12, 1e-9, 200), np.geomspace(1e-9, 1e12, 200)])
 
 
@@ -236,11 +241,12 @@ def _is_seamless_along(
         low, high = np.where(stays, middle, low), np.where(stays, high, middle)
     values = at(terms, low + (np.abs(low) + 1e-6) * np.array([-_NEAR, _NEAR, -_FAR, _FAR]))[turned.any(1)]
     # A function that blows up here, as in `where(n > 0, x / n, 0)`, is guarded against a place that no path crosses.
-    away = at(terms, low + (np.abs(low) + 1) * np.array([-_AWAY, _AWAY]))[turned.any(1)]
-    is_pole = (np.abs(values[:, :2]) > 2 * np.abs(away)).any(1)
+    away = at(terms, low + (np.abs(low) + 1) * np.outer([-1, 1], _DECADES).ravel())[turned.any(1)]
+    inner, outer = np.abs(np.diff(away.reshape(-1, 2, len(_DECADES)))).T
+    is_pole = (inner > 0.5 * outer + _SLIGHT).any(0)
     # A log density may run continuously into -inf.
     as_density = np.exp(values - values.max(1, keepdims=True))
     values = np.where(np.isneginf(values).any(1, keepdims=True), as_density, values)
     near, far = np.abs(values[:, 0] - values[:, 1]), np.abs(values[:, 2] - values[:, 3])
     # A NaN marks the end of the domain, and passes.
-    return not (~is_pole & (near > 0.1 * far + _SLIGHT * (np.abs(values[:, :2]).min(1) + 1))).any()
+    return not (~is_pole & (near > 0.1 * far + 1e-9 * np.abs(values[:, :2]).min(1) + _SLIGHT)).any()

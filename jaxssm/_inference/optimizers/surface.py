@@ -100,10 +100,13 @@ def surface_from(trials: Trials, x: np.ndarray) -> Surface | None:
 
 def refined(trials: Trials, x: np.ndarray, surface: Surface) -> Surface:
     """`surface`, or a new one from as many more runs as the errors of its curvature and gradient call for."""
-    needed = max((surface.relative_error.max() / _ENOUGH) ** 2, surface.blur / _LITTLE_BLUR)
-    if needed <= 1.5:
-        return surface
-    return remeasured(trials, x, surface, int(_THOROUGH * min(1.2 * needed, _MOST_EFFORT)))
+    effort = 1.0
+    while effort < _MOST_EFFORT / 2:  # the errors are estimates too, so one round may fall short
+        if (needed := max((surface.relative_error.max() / _ENOUGH) ** 2, surface.blur / _LITTLE_BLUR)) <= 1.5:
+            break
+        effort = min(1.2 * needed * effort, _MOST_EFFORT)
+        surface = remeasured(trials, x, surface, int(_THOROUGH * effort))
+    return surface
 
 
 def remeasured(trials: Trials, x: np.ndarray, surface: Surface, effort: int) -> Surface:
