@@ -116,7 +116,7 @@ def mean_of_runs(target: Target, x: np.ndarray, with_gradient: bool) -> MeanOfRu
     if (troubled or noise > NOISIEST / 2) and noise < 2 * NOISIEST:
         runs += trials.at([x] * (_MOST_REVIEWS - REVIEWS))
         noise = sd_of(values())
-    terms = _typical(runs, values()).terms._replace(log_likelihood=mean)
+    terms = _typical(runs, values()).terms._replace(log_likelihood=mean)  # type: ignore[arg-type]
     if int(terms.status.code) == Code.COLLAPSED_FILTER and noise <= NOISIEST / 2:
         # That row's states are poor, which `filter` says. The likelihood is measured to be precise enough.
         terms = terms._replace(status=Status(np.int32(Code.OK), np.int32(-1)))  # type: ignore[arg-type]
