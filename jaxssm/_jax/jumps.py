@@ -161,7 +161,7 @@ def _plain(eqn: JaxprEqn, operands: tuple[_Term, ...]) -> list[_Term]:
 def _operations() -> dict[str, Callable[..., np.ndarray]]:
     from scipy import special
 
-    same = ["abs", "sign", "exp", "expm1", "log", "log1p", "sqrt", "square", "tanh", "sin", "cos"]
+    same = ["abs", "sign", "log", "log1p", "sqrt", "square", "tanh", "sin", "cos"]
     renamed = {
         "add": "add", "sub": "subtract", "mul": "multiply", "div": "divide", "neg": "negative", "pow": "power",
         "integer_pow": "power", "max": "maximum", "min": "minimum", "lt": "less", "le": "less_equal",
@@ -171,6 +171,9 @@ def _operations() -> dict[str, Callable[..., np.ndarray]]:
     return {
         ours: getattr(np, theirs) for ours, theirs in (renamed | {name: name for name in same}).items()
     } | {
+        # An overflow at the random values would pass for a jump.
+        "exp": lambda x: np.exp(np.minimum(x, 50)),
+        "expm1": lambda x: np.expm1(np.minimum(x, 50)),
         "erf": special.erf,
         "erfc": special.erfc,
         "lgamma": special.gammaln,

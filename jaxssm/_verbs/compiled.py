@@ -15,6 +15,7 @@ from .._methods.base import AbstractMethod, Data
 from .._model.coefficients import with_pattern
 from .._model.linear import LinearDynamics
 from .._model.model import Model, state_size
+from .._model.moving_jumps import unless_a_jump_moves
 from .._model.simulation import draw_series
 from .._numerics.score import with_score
 from .._numerics.status import Status
@@ -30,7 +31,15 @@ Output = TypeVar("Output")
 def evaluate(method: AbstractMethod, model: Model, data: Data) -> tuple[Float[Array, ""], Status]:
     """The log-likelihood and its status, for use inside compiled code. A failure is -inf, with a zero gradient."""
     sizes.check_likelihood(method, model, data)
+    data = _guarded(model, data)
     return with_score(lambda: _checked_pair(method, method.log_likelihood(with_known_zeros(model), data)))
+
+
+def _guarded(model: Model, data: Data) -> Data:
+    """The data, through which a derivative that fixed steps would get wrong is refused."""
+    if (grid := data.grid) is None:
+        return data
+    return data._replace(grid=grid._replace(size=unless_a_jump_moves(grid.size, model, data.steps)))
 
 
 def _checked_pair(method: AbstractMethod, pair: tuple[Array, Status]) -> tuple[Array, Status]:
@@ -65,9 +74,10 @@ def with_known_zeros(model: Model) -> Model:
 
 
 def _run(skeletons: tuple[Skeleton, Skeleton], *arrays: list[ArrayLike]) -> tuple[PyTree, Array]:
-    model, (task, method, *rest) = map(Skeleton.filled, skeletons, arrays)
+    model, (task, method, data, *rest) = map(Skeleton.filled, skeletons, arrays)
     model = with_known_zeros(model.built()) if isinstance(model, Recipe) else model
-    return fuse(lambda: task(method, model, *rest)), jnp.zeros(())
+    data = _guarded(model, data)
+    return fuse(lambda: task(method, model, data, *rest)), jnp.zeros(())
 
 
 def run(

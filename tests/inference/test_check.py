@@ -9,6 +9,8 @@ import pytest
 from scipy import stats
 
 import jaxssm as ssm
+from jaxssm._inference.problem.target import Terms
+from jaxssm._inference.uncertainty.profile_curve import ProfilePoint, at_places
 
 KEY = jax.random.key(0)
 FLOW = ssm.datasets.load("nile")["flow"].to_numpy(float)
@@ -90,3 +92,14 @@ def test_the_check_finds_no_gap_where_the_filter_is_exact_from_diffuse_starts():
     gap = check.approximation
     assert check.ok and 0 < gap.difference_error < 0.2
     assert abs(gap.difference) < 4 * gap.difference_error and gap.shift < 4 * gap.shift_error
+
+
+def test_a_profile_point_in_a_lower_mode_is_tried_again_from_its_outer_neighbour():
+    def refit(place, x):
+        """Two modes, x = 0 and x = 1. The first is lower away from the centre, and a search leaves it beyond 2.5."""
+        mode = 1.0 if abs(place) > 2.5 else x
+        height = -abs(place) * (0.5 if mode else 3)
+        return ProfilePoint(place, mode, Terms({}, height, 0.0, 0.0, ssm.Status()), 0.0, True)
+
+    points = at_places(refit, 0.0, 0.0, np.array([3.0, -1, 1, 2]))
+    assert [point.height for point in points] == [-1.5, -3, -0.5, -1]

@@ -63,6 +63,20 @@ def test_a_dose_that_falls_between_the_steps_is_found():
         ssm.fit(lambda p: model(stepped(p)), Y, PARAMS)
 
 
+def test_a_jump_that_a_parameter_moves_has_no_gradient_and_is_fitted_by_values():
+    def infused(p):
+        dynamics = ssm.SDE(lambda x, t, u: 10.0 * (t < p["end"]) - 0.9 * x, dt=0.004)
+        return ssm.Model(ssm.Normal(0.0, 0), dynamics, ssm.LinearObservation(1.0, 0.3**2))
+
+    with pytest.raises(TypeError, match="LinearSDE"):
+        jax.eval_shape(jax.grad(lambda end: ssm.log_likelihood(infused({"end": end}), Y)), 2.5)
+    y = (np.exp(0.9 * np.minimum(TIMES, 2.5)) - 1) * np.exp(-0.9 * TIMES) / 0.09
+    fit = ssm.fit(infused, y, {"end": ssm.positive(2.2)}, progress=False)
+    error = 0.3 / np.linalg.norm(10 * np.exp(-0.9 * (TIMES[3:] - 2.5)))
+    assert fit.status.ok and fit.params["end"] == pytest.approx(2.5, abs=error / 4)
+    assert fit.std_errors["end"] == pytest.approx(error, rel=0.2)
+
+
 def test_a_posterior_warns_of_a_coarse_step():
     sampler = ssm.samplers.AdaptiveMetropolis()
     with pytest.warns(ssm.SampleWarning, match="The time step is too long.*Use dt="):

@@ -120,6 +120,7 @@ def test_jumps_are_told_from_pieces_that_meet():
         lambda x: densities.binom.logpmf(time, x, 0.3),
         lambda x: jnp.where(x.sum() > 0, x[0] / x.sum(), 0) + jnp.where(x > 1e-9, jnp.log(x), 0),
         lambda x: densities.betabinom.logpmf(time, 9, x, 2.0),
+        lambda x: jnp.where(x > 0, -x * jnp.exp(time), 0),
         densities.norm.cdf,
         jax.nn.logsumexp,
     )

@@ -200,6 +200,12 @@ def advice(estimation: Estimation) -> str:
         )
     if int(status.code) in (Code.TOO_NOISY, Code.COLLAPSED_FILTER, Code.FEW_ANCESTORS) and method.is_random:
         return f" It is too noisy: {review.remedy(method, estimation.noise)}."
+    if (
+        int(status.code) == Code.UNSETTLED
+        and not method.is_random
+        and estimation.setup.target.data.grid is not None
+    ):
+        return " Here a jump makes the likelihood rough: use a smaller `dt`, or smooth the jump."
     return ""
 
 

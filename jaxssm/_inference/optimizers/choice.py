@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxssm._inference.optimizers.base import AbstractOptimizer, Estimation, SearchRecord, estimate_with
 from jaxssm._inference.optimizers.common_random_numbers import CommonRandomNumbers
-from jaxssm._inference.optimizers.gradient_checks import is_true_gradient, smoothness
+from jaxssm._inference.optimizers.gradient_checks import is_a_staircase, is_true_gradient, smoothness
 from jaxssm._inference.optimizers.if2 import IF2
 from jaxssm._inference.optimizers.job import Job
 from jaxssm._inference.optimizers.laplace_hybrid import Corrected, LaplaceHybrid
@@ -33,6 +33,8 @@ DEFAULTS: dict[str, Callable[[], AbstractOptimizer]] = {
 def gradient_kind(setup: Setup) -> GradientKind:
     """The method's `gradient_kind`. A panel is "smooth" only if all of its series are."""
     method = setup.target.method
+    if is_a_staircase(setup):
+        return "none"
     if is_always_exact(method):
         return "exact"  # without building the model, which may be large
     for each in setup.members or [setup]:

@@ -8,25 +8,56 @@ The residual r is zero for a true gradient, and has mean zero for a noisy one th
 derivative of a particle filter that resamples does not pass: it misses how the ancestors depend on the parameters.
 """
 
+import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxssm._inference.optimizers.trials import CHECK, Trial, Trials, units
 from jaxssm._inference.parallel.progress import ProgressBar
+from jaxssm._inference.problem.prepare import Setup
 from jaxssm._inference.problem.target import Target, has_gradient, loss
 from jaxssm._jax.programs import bind
 from jaxssm._methods.base import GradientKind
+from jaxssm._model.moving_jumps import jumps_of, unless_a_jump_moves
 
 _LINES = 3  # in random directions, for one key
+_ACROSS_STEPS = 0.05  # the length of lines along which a jump passes several steps
 _WIDTH = 1.5  # of the lines that test a score, in standard errors
 _KEYS, _ROUNDS = 8, 6  # keys in a round, and the most rounds
 _HARMLESS, _HARMFUL = 0.15, 0.6  # mean residuals that shift an estimate by 0.1 and 0.4 standard errors
 
 
-def is_true_gradient(target: Target, x: np.ndarray) -> bool:
-    """For a deterministic likelihood: within 1% on very short lines. Where it is not finite, nothing speaks against."""
+def is_a_staircase(setup: Setup) -> bool:
+    """Whether the parameters move a jump of an SDE across its fixed steps, which the gradient does not see."""
+    first = setup.first.target
+    if first.data.grid is None or not first.space.size:
+        return False
+    with setup.precision():
+        model, steps, x = (
+            setup.starting_model(),
+            first.series.steps,
+            first.space.unconstrain({}).astype(setup.dtype),
+        )
+
+        def guarded(x: Array) -> Array:
+            return unless_a_jump_moves(x.sum(), first.build(first.space.constrain(x)[0]), steps)
+
+        if jumps_of(model, steps, in_time=True).found:
+            try:
+                jax.eval_shape(jax.grad(guarded), x)
+            except TypeError:
+                return True
+        # A jump in the state matters only if the path reaches it. Particles have their own test.
+        if first.method.is_random or not jumps_of(model, steps, in_time=False).found:
+            return False
+        return not is_true_gradient(setup.padded_target(), x, _ACROSS_STEPS)
+
+
+def is_true_gradient(target: Target, x: np.ndarray, length: float = 1e-4) -> bool:
+    """For a deterministic likelihood: within 1% on short lines. Where it is not finite, nothing speaks against."""
     if not has_gradient(bind(loss, target), x):
         return False
-    for runs, step in _lines(target, x, 1e-4 if x.dtype == np.float64 else 1e-2):
+    for runs, step in _lines(target, x, length if x.dtype == np.float64 else max(length, 1e-2)):
         allowed = 0.01 * abs(runs[1].gradient * step).sum() + _rounding(runs[0].value, x.dtype)
         if abs(_residual(runs, step)) > allowed:
             return False

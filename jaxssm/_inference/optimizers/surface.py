@@ -20,6 +20,7 @@ from jaxssm._inference.optimizers.trials import Trials, sd_of, units
 from jaxssm._numerics.status import Code
 
 _ROUNDS = 10
+_SMOOTH_DEGREE = 5
 _THOROUGH = 4  # times the runs of a pilot round
 _ENOUGH, _LITTLE_BLUR, _MOST_EFFORT = 0.2, 0.05, 6  # the aims of `refined`, and its limit in thorough runs
 _WIDEST, _WIDEST_FOR_SCORES = 1.0, 0.6  # of a final design, in standard errors
@@ -184,10 +185,20 @@ def _spread(trials: Trials, x: np.ndarray, basis: np.ndarray) -> float:
     """The design's width in standard errors, such that the fall of the log density across it exceeds the noise."""
     d = basis.shape[1]
     if trials.target.method.is_random:
-        points, factor, least = np.tile(x, (8, 1)), 3, 1.0
+        fall = max(3 * _noise(trials, np.tile(x, (8, 1))), 1.0)
     else:  # only jumps are noise, and a narrow design keeps the cubic term out of the curvature
-        points, factor, least = x + 1e-4 * trials.generator.normal(size=(8, d)) @ basis.T, 30, 0.002
-    return float(np.sqrt(2 * np.clip(factor * _noise(trials, points), least, 6) / d))
+        fall = max(30 * _roughness(trials, x, basis), 0.002)
+    return float(np.sqrt(2 * min(fall, 6) / d))
+
+
+def _roughness(trials: Trials, x: np.ndarray, basis: np.ndarray) -> float:
+    """How far the values on a short line lie from a smooth curve. The line is long enough to cross a stair's treads."""
+    places, direction = np.linspace(-0.15, 0.15, 12), basis @ trials.generator.choice([-1, 1], basis.shape[1])
+    values = np.array([run.value for run in trials.at(x + np.outer(places, direction))])
+    if not np.isfinite(values).all():
+        return _noise(trials, x + 1e-3 * np.outer(places, direction))
+    smooth = np.polynomial.Polynomial.fit(places, values, _SMOOTH_DEGREE)(places)
+    return float(np.linalg.norm(values - smooth) / np.sqrt(len(places) - _SMOOTH_DEGREE - 1))
 
 
 def _measure(trials: Trials, x: np.ndarray, basis: np.ndarray, spread: float, effort: int) -> Surface | None:

@@ -1,4 +1,8 @@
-"""The profile likelihood of one entry at given or automatic values. Each point starts from its inner neighbour."""
+"""The profile likelihood of one entry at given or automatic values.
+
+Each point starts from its inner neighbour. If its outer neighbour then ends higher, that may have found a better mode,
+and it starts again from there.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -30,6 +34,7 @@ from jaxssm._jax.programs import bind
 from jaxssm._numerics.status import Code
 
 _EXTENSIONS = 6  # the most points that are added on a side, ever wider apart, to pass the cutoff
+_DIP = 0.1  # in log-likelihood
 _PULLS = 12  # the most moves of the anchor that bring an entry to its place
 
 
@@ -69,7 +74,7 @@ def outwards(
     """`count` points on each side, and more until the profile is well past the cutoff, in order."""
     points = [middle := refit(centre, x)]
     for sign in (-1, 1):
-        last, stride = middle, sign * 1.4 * cutoff * step / count
+        last, stride, first = middle, sign * 1.4 * cutoff * step / count, len(points)
         for done in range(1, count + _EXTENSIONS + 1):
             points.append(point := refit(last.place + stride, last.x))
             last = point if np.isfinite(point.height) else last._replace(place=point.place)
@@ -77,17 +82,30 @@ def outwards(
                 if point.height < max(each.height for each in points) - 0.75 * cutoff**2:
                     break
                 stride *= 1.6
+        points[first:] = _revisited(refit, points[first:])
     return sorted(points, key=lambda point: point.place)
 
 
 def at_places(refit: Refit, centre: float, x: np.ndarray, places: np.ndarray) -> list[ProfilePoint]:
     """The points at `places`, in their order."""
-    points, starts = {}, {True: x, False: x}
-    for i in np.argsort(abs(places - centre)):
-        above = bool(places[i] > centre)
-        points[i] = refit(places[i], starts[above])
-        starts[above] = points[i].x if np.isfinite(points[i].height) else starts[above]
+    points, order = dict[int, ProfilePoint](), np.argsort(abs(places - centre))
+    for indices in (order[places[order] <= centre], order[places[order] > centre]):
+        start, side = x, []
+        for place in places[indices]:
+            side.append(point := refit(place, start))
+            start = point.x if np.isfinite(point.height) else start
+        points.update(zip(indices, _revisited(refit, side), strict=True))
     return [points[i] for i in range(len(places))]
+
+
+def _revisited(refit: Refit, side: list[ProfilePoint]) -> list[ProfilePoint]:
+    """The points of one side, from the centre outwards, with each dip tried again from beyond it."""
+    side = list(side)
+    for i in reversed(range(len(side) - 1)):
+        inner, outer = side[i : i + 2]
+        if outer.height - inner.height > _DIP + 3 * np.hypot(inner.error, outer.error):
+            side[i] = max(inner, refit(inner.place, outer.x), key=lambda point: point.height)
+    return side
 
 
 def _by_a_penalty(estimation: Estimation, chosen: int, step: float) -> Refit:

@@ -180,7 +180,8 @@ class Particle(AbstractMethod):
         if has_diffuse_part(model.initial) and not traits_of(proposal, model).allows_diffuse_start:
             return "a diffuse start has no law to draw particles from, so it needs Normal or SimulatedInitial"
         if self.score == "density" and not has_density(model.dynamics):
-            return 'score="density" needs a transition density: a `log_prob`, or an SDE without Milstein\'s scheme'
+            needs = "a transition density (a `log_prob`, or an SDE without Milstein's scheme)"
+            return f'score="density" needs {needs}, so leave `score` out'
         if (obstacle := proposal.obstacle(model)) is not None:
             return f"the proposal {name} {obstacle.removeprefix('it ')}"
         # Simulated states may be discrete, and can then equal an exact observation.
