@@ -74,10 +74,8 @@ def after_last_breakpoint(gap: Gap, start: Array, end: Array) -> Array:
     _, levels, exponents = jax.vmap(gap.switches)(places)
     if not levels.size and not exponents.size:
         return start
-    steep, exponents_at = (
-        (jnp.abs(jnp.diff(exponents, axis=0)) > _STEEP).any(0),
-        lambda place: gap.switches(place).exponents,
-    )
+    steep = (jnp.abs(jnp.diff(exponents, axis=0)) > _STEEP).any(0)
+    exponents_at = lambda place: gap.switches(place).exponents
     has_slopes = exponents.size and has_forward_derivative(exponents_at, end)
 
     def outcome_at(place: Array) -> Array:
