@@ -1,6 +1,7 @@
 """What the verbs return. Results are pytrees, so they come out of `jit` and `vmap` whole."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ._data import BatchLabels, Labels
-from ._jax.pytrees import altered
+from ._jax.pytrees import altered, bound
 from ._jax.tracing import eagerly
 from ._numerics.status import Status
 from ._objects import Storable, brief, call_text, shape_text
@@ -59,7 +60,11 @@ class AbstractResult(Storable, eqx.Module):
 
 def labels_of(result: AbstractResult) -> Labels | BatchLabels | None:
     """The labels of a result's rows and series; None if it came straight from a method."""
-    return result._labels
+    labels, rows = result._labels, getattr(result, "_rows", None)
+    if not isinstance(labels, Labels) or rows is None or isinstance(rows, jax.core.Tracer) or rows.ndim != 1:
+        return labels
+    rows = np.asarray(rows)
+    return dataclasses.replace(labels, rows=rows.astype(np.int64) if (rows % 1 == 0).all() else rows)
 
 
 def state_names_of(result: AbstractResult) -> tuple | None:
@@ -81,7 +86,7 @@ def frame_like(result: AbstractResult, values: np.ndarray, columns: list) -> "pd
     """A data frame of `values`, indexed like the rows of `result`."""
     import pandas as pd
 
-    labels = result._labels
+    labels = labels_of(result)
     if isinstance(labels, BatchLabels):
         return pd.DataFrame(values[labels.present], labels.index, columns)
     if values.ndim != 2:
@@ -94,6 +99,16 @@ def with_labels(result: Result, labels: Labels | BatchLabels, state_names: tuple
     inner = {name: part for name, part in vars(result).items() if isinstance(part, AbstractResult)}
     inner = {name: with_labels(part, labels, state_names) for name, part in inner.items()}
     return altered(result, **inner, _labels=labels, _state_names=state_names)
+
+
+def with_rows(result: Result, times: AnyArray) -> Result:
+    """The result, and the estimates inside it, indexed by times that may be traced."""
+    inner = {
+        name: with_rows(part, times)
+        for name, part in vars(result).items()
+        if isinstance(part, AbstractEstimate)
+    }
+    return altered(result, **inner, _rows=times)
 
 
 class AbstractLaw(AbstractResult):
@@ -114,6 +129,7 @@ class AbstractEstimate(AbstractResult):
     draws: Float[Array, "n T d"] | None = eqx.field(default=None, kw_only=True)
     _of_states: bool = eqx.field(static=True, default=True, kw_only=True)
     _law: AbstractLaw | None = eqx.field(default=None, kw_only=True)
+    _rows: AnyArray | None = eqx.field(default=None, kw_only=True)  # times, in place of the labels' rows
 
     @property
     def std(self) -> Float[Array, "T d"]:
@@ -152,7 +168,7 @@ class AbstractEstimate(AbstractResult):
 
 @converts(AbstractEstimate)
 def _without_law(state: State) -> State:
-    return {"_law": None} | state
+    return {"_law": None, "_rows": None} | state
 
 
 class Marginals(AbstractEstimate):
@@ -194,6 +210,7 @@ class Filtered(AbstractJointEstimate):
         mean, cov: (T, m) and (T, m, m). A state that is still diffuse has the variance inf.
         log_likelihood: of all the data so far; `log_likelihood_terms` (T,) holds each step's share.
         predicted: the observations as predicted one step ahead.
+        predicted_states: the states as predicted one step ahead, before each row's observation.
         residuals: (T, p) standardised prediction errors; NaN in missing cells and those the diffuse start used.
         diffuse_steps: how many steps the diffuse phase lasted.
         info: what only this method reports.
@@ -207,20 +224,24 @@ class Filtered(AbstractJointEstimate):
     diffuse_steps: Int[Array, ""] = eqx.field(default_factory=lambda: jnp.int32(0))
     info: dict[str, Any] = eqx.field(default_factory=dict)
     method: str = eqx.field(static=True, default="")
+    predicted_states: Estimate | None = eqx.field(default=None, kw_only=True)
     _onward: Continuable | None = eqx.field(default=None, kw_only=True)
+
+    __getattribute__ = object.__getattribute__  # Equinox's own would flatten the result to bind `update`
 
     def update(
         self, y: TableLike | None, *, times: TimesLike | None = None, inputs: InputsLike | None = None
     ) -> "Filtered":
         """Carry on with new observations, at a cost that does not depend on the earlier ones.
 
-        The result has rows for the new steps only; its log-likelihood and status cover all the data.
+        The result has rows for the new steps only; its log-likelihood and status cover all the data. For plain
+        arrays, each update by one row returns the same pytree structure, so it can be the carry of `lax.scan`.
 
         >>> model = ssm.Model(ssm.Diffuse(0.0), ssm.LinearDynamics(1.0, 0.5), ssm.LinearObservation(1.0, 2.0))
         >>> ssm.filter(model, [1.0, 2.0, 4.0]).update([3.0]).mean.shape
         (1, 1)
         """
-        return self._continued().update(y, times, inputs)
+        return bound(_continued(self), "update")(y, times, inputs)
 
     def forecast(
         self,
@@ -230,14 +251,18 @@ class Filtered(AbstractJointEstimate):
         future_inputs: InputsLike | None = None,
     ) -> "Forecast":
         """Forecast from the last step, as the verb `forecast` does."""
-        return self._continued().forecast(steps, future_times, future_inputs)
+        return _continued(self).forecast(steps, future_times, future_inputs)
 
-    def _continued(self) -> Continuable:
-        if self._onward is None:
-            raise TypeError(
-                "A batch's filter cannot be carried on. Use `fits.forecast`, or `fits[i].filter()`."
-            )
-        return self._onward
+
+def _continued(result: Filtered) -> Any:
+    if result._onward is None:
+        raise TypeError("A batch's filter cannot be carried on. Use `fits.forecast`, or `fits[i].filter()`.")
+    return result._onward
+
+
+@converts(Filtered)
+def _without_predicted_states(state: State) -> State:
+    return {"predicted_states": None} | state
 
 
 class Smoothed(AbstractJointEstimate):
@@ -245,6 +270,7 @@ class Smoothed(AbstractJointEstimate):
 
     Attributes:
         mean, cov: (T, m) and (T, m, m). A state that the data never identify has the variance inf.
+        lag_cov: (T - 1, m, m), Cov(x[t + 1], x[t]) given all the data. None with `at`, `lag` or `point`.
         fitted: the expected observation given the smoothed state, without observation noise.
         info: what only this method reports.
     """
@@ -254,6 +280,12 @@ class Smoothed(AbstractJointEstimate):
     fitted: Marginals
     info: dict[str, Any] = eqx.field(default_factory=dict)
     method: str = eqx.field(static=True, default="")
+    lag_cov: Float[Array, "T-1 m m"] | None = eqx.field(default=None, kw_only=True)
+
+
+@converts(Smoothed)
+def _without_lag_cov(state: State) -> State:
+    return {"lag_cov": None} | state
 
 
 class Forecast(AbstractJointEstimate):

@@ -13,6 +13,7 @@ from jaxssm._data.cells import to_floats
 from jaxssm._data.dates import is_dated, read_index
 from jaxssm._data.inputs import GivenRows, Inputs, align_inputs, read_inputs
 from jaxssm._data.labels import Labels
+from jaxssm._data.padded_rows import Padding, traced_if_padded, without_padding
 from jaxssm._data.strays import check_strays
 from jaxssm._data.tables import LabelledArray, is_pandas, is_traced, match_columns, read_table, row_as_frame
 from jaxssm._data.timeline import build_axis
@@ -35,10 +36,12 @@ def read_series(
     continuous: bool,
     after: Labels | None = None,
     last_time: float | AnyArray | None = None,
+    padding: Padding | None = None,
 ) -> tuple[AnyArray, Steps, Labels]:
     """Read observations as a (T, p) floating array with NaN for missing cells, their steps and their labels.
 
-    With `after`, they continue that series; `last_time` is its last time, used if its times were traced.
+    With `after`, they continue that series; `last_time` is its last time, used if its times were traced. `padding`
+    says which rows of plain arrays to drop after the last observation: "all", or those that are "unusable".
     """
     if after is not None and t0 is not None:
         raise ValueError("`t0` belongs to the start of a series; new observations follow its last step.")
@@ -50,7 +53,18 @@ def read_series(
     stamps = None if times is None else read_times(_in_order_of(times, table.index), "times")
     if stamps is not None and len(stamps) != len(values):
         raise ValueError(f"`times` has {len(stamps)} entries, but `y` has {len(values)} rows.")
+    leaves = read_inputs(inputs, "inputs", after)
     kept = _rows_to_keep(values, index, stamps)
+    if (
+        padding is not None
+        and not table.labelled
+        and not is_dated(stamps)
+        and not (leaves and leaves.labelled)
+    ):
+        if is_traced(values):
+            stamps, leaves = traced_if_padded(values, stamps, leaves)
+        elif not is_traced(stamps):
+            kept = without_padding(values, stamps, leaves, kept, padding, continuous)
     if kept is not None:
         values, stamps = values[kept], None if stamps is None else stamps[kept]
         index = None if index is None else index[kept]
@@ -65,7 +79,6 @@ def read_series(
         source = np.full(len(axis.rows), -1)
         source[axis.positions] = np.arange(len(values))
         values = take_rows(values, source)
-    leaves = read_inputs(inputs, "inputs", after)
     # In an update a default index (0, 1, ...) is ignored, so the inputs cannot be aligned with it.
     given = GivenRows(index if after is None or axis.rows is index or is_dated(stamps) else None, kept)
     steps = Steps(axis.times, axis.gaps, align_inputs(leaves, axis, given, continuing=after is not None))

@@ -8,6 +8,8 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
+from .settings import with_own_settings
+
 Out = TypeVar("Out")
 Tangent: TypeAlias = Array | SymbolicZero
 
@@ -44,5 +46,5 @@ def with_derivatives_of(plain: Callable[..., Out], fast: Callable[..., Out], *ar
     def derivative(leaves: Sequence[Array], tangents: Sequence[Tangent]) -> tuple[Out, Out]:
         return sparse_jvp(lambda leaves: plain(*jax.tree.unflatten(structure, leaves)), leaves, tangents)
 
-    evaluate.defjvp(derivative, symbolic_zeros=True)
+    evaluate.defjvp(with_own_settings(derivative), symbolic_zeros=True)
     return evaluate(*leaves)

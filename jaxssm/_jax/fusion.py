@@ -4,7 +4,7 @@ XLA's CPU runtime pays for every operation in a loop body, which makes a filter 
 times slower than its arithmetic. An experimental annotation has it emit a whole loop as one function, but
 fails to compile where the loop holds anything that XLA hands to a library. So `fuse` annotates only loops
 made of operations known to be safe, and marks them with a primitive of their own, which turns back into
-the plain loop on other platforms and under any transformation that changes the body.
+the plain loop on other platforms, on several devices, and under any transformation that changes the body.
 
 The loops stay plain, with the same numbers, if the environment has JAXSSM_PLAIN_LOOPS=1, if JAX is newer than
 0.12, or if a part of JAX that fusion needs is missing or has changed.
@@ -23,7 +23,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from . import parts
+from . import parts, platforms
 from .jaxpr import CALLS, LOOPS, bodies, rewrite
 
 if TYPE_CHECKING:
@@ -38,14 +38,14 @@ LIBRARY_REDUCTION = 4096
 
 _RELEASES_WITHOUT_TRIAL = {"0.10.2", "0.12.1"}  # known to pass it, and it costs a process about 50 ms
 _KERNEL = "jaxssm_kernel"
-_WRAPPERS = {"custom_jvp_call", "remat2", "checkpoint"}
+_WRAPPERS = {"custom_jvp_call", "custom_vmap_call", "remat2", "checkpoint", platforms.CHOICE}
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "reduce_prod"}
 _SIMPLE = set(
     """abs acos add add_any and asin atan atan2 broadcast_in_dim ceil clamp concatenate convert_element_type
     copy cos cosh digamma div dynamic_slice dynamic_update_slice empty empty2 eq erf erfc exp exp2 expm1 floor ge gt
     integer_pow iota is_finite le lgamma log log1p logistic lt max min mul ne neg not or pad
-    pow reduce_precision rem reshape rev round rsqrt select_n sign sin sinh slice split sqrt square squeeze
-    stack stop_gradient sub tan tanh transpose unstack xor""".split()  # noqa: SIM905
+    platform_index pow reduce_precision rem reshape rev round rsqrt select_n sign sin sinh slice split sqrt square
+    squeeze stack stop_gradient sub tan tanh transpose unstack xor""".split()  # noqa: SIM905
 )
 _TYPES = {"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"}
 _LARGEST_SAFE_DOT = 36
@@ -67,7 +67,9 @@ def is_available() -> bool:
     except Exception:
         return False
     has_classes = all(isinstance(parts.find(name), type) for name in ("Jaxpr", "ClosedJaxpr"))
-    return has_classes and all(map(parts.find, ("eval_jaxpr", "jaxprs_in_params")))
+    return (
+        has_classes and platforms.is_available() and all(map(parts.find, ("eval_jaxpr", "jaxprs_in_params")))
+    )
 
 
 def _trial() -> None:
@@ -94,6 +96,9 @@ def _mark_if_safe(eqn: JaxprEqn) -> JaxprEqn | None:
 
 
 def _inner(eqn: JaxprEqn) -> Iterator[JaxprEqn]:
+    """The operations inside, without those that are only for other platforms."""
+    if ("cpu",) in (targets := eqn.params.get("branches_platforms") or ()):
+        return iter(eqn.params["branches"][targets.index(("cpu",))].eqns)
     return (inner for body in bodies(eqn) for inner in body.eqns)
 
 
@@ -122,9 +127,7 @@ def _kernel_primitive() -> Primitive:
     kernel.multiple_results = True
     kernel.def_impl(_plain)
     kernel.def_effectful_abstract_eval(_abstract_eval)
-    register, lower = parts.find("register_lowering"), parts.find("lower_fun")
-    register(kernel, lower(_plain))
-    register(kernel, lower(_annotated), platform="cpu")
+    platforms.register_lowerings(kernel, _annotated, _plain)
     parts.find("primitive_jvps")[kernel] = _jvp
     parts.find("fancy_primitive_batchers")[kernel] = _batch
     parts.find("dce_rules")[kernel] = _prune
@@ -175,20 +178,9 @@ def _annotate(fn: Callable[..., Out]) -> Callable[..., Out]:
 def _batch(
     axis: object, args: Sequence[Array], dims: Sequence[int | None], **params: object
 ) -> tuple[list[Array], list[int | None]]:
-    if all(dim is None for dim in dims):
-        out = _kernel_primitive().bind(*args, **params)
-        return out, [None] * len(out)
-    if jax.default_backend() != "cpu":
-        out = jax.vmap(functools.partial(_plain, **params), tuple(dims))(*args)
-        return out, [0] * len(out)
-
     # On a CPU, one kernel for each element in turn beats a vectorised loop, which takes both sides of a branch.
-    def one_element(element: dict[int, Array]) -> list[Array]:
-        return _kernel_primitive().bind(*(element.get(i, arg) for i, arg in enumerate(args)), **params)
-
-    batch = {i: jnp.moveaxis(args[i], dim, 0) for i, dim in enumerate(dims) if dim is not None}
-    out = lax.map(one_element, batch)
-    return out, [0] * len(out)
+    one = functools.partial(_kernel_primitive().bind, **params)
+    return platforms.batched(one, functools.partial(_plain, **params), args, dims)
 
 
 def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:

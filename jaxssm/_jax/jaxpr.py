@@ -98,6 +98,20 @@ def _check_evaluation() -> None:
     parts.verify(works, parts.full_name("eval_jaxpr"), _TO_CONVERT)
 
 
+def of_arguments(fn: Callable[..., Out], *args: Array) -> tuple[Out, PyTree[bool]]:
+    """`fn(*args)`, and for each of its leaves whether that may depend on the `args`."""
+    _check_used_inputs()
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
+    dependent = set(closed.jaxpr.invars)
+    for eqn in closed.jaxpr.eqns:
+        if dependent.intersection(filter(_is_variable, eqn.invars)):
+            dependent.update(eqn.outvars)
+    values = parts.require("eval_jaxpr", _TO_CONVERT)(closed.jaxpr, closed.consts, *args)
+    flags = [_is_variable(each) and each in dependent for each in closed.jaxpr.outvars]
+    structure = jax.tree.structure(shapes)
+    return jax.tree.unflatten(structure, values), jax.tree.unflatten(structure, flags)
+
+
 def rewrite(fn: Callable[[], Out], rule: Rule) -> Out:
     """`fn()`, with each operation replaced by what `rule` returns for it, unless that is None."""
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)()

@@ -45,6 +45,9 @@ LOCATIONS: dict[str, tuple[str, ...]] = {
     "get_compile_options": ("jax._src.compiler:get_compile_options",),
     "prepare_lapack_call": ("jaxlib.lapack:prepare_lapack_call",),
     "jaxlib_version": ("jaxlib:__version__",),
+    # Threads and processes.
+    "config_states": ("jax._src.config:config_states",),
+    "backends": ("jax._src.xla_bridge:_backends",),
     # Transfers to a device.
     "batched_device_put": ("jaxlib.xla_client:batched_device_put",),
     "ShapedArray": ("jax.core:ShapedArray",),

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from . import parts
+from .settings import with_own_settings
 
 if TYPE_CHECKING:
     from jax.extend.core import Primitive
@@ -36,7 +37,7 @@ def refusing_gradient(x: Array, cause: Array, why: str, *, forward_too: bool) ->
     def rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
         return guarded(*primals), _primitive().bind(tangents[0] + tangents[1], why=why, raises=forward_too)
 
-    guarded.defjvp(rule)
+    guarded.defjvp(with_own_settings(rule))
     return guarded(x, cause.astype(x.dtype))
 
 

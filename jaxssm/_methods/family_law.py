@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .._jax.precision import in_float64
 from .._jax.programs import program
 from .._jax.pytrees import Skeleton, taken_apart
+from .._jax.settings import computing
 from .._jax.tracing import eagerly
 from .._model.coefficients import is_traced
 from .._numerics import linalg
@@ -46,7 +46,7 @@ class FamilyLaw(AbstractLaw):
         padded = lambda x: extended(as_rows(np.asarray(x)), size_class(count))
         mean, variance, arrays = jax.tree.map(padded, columns)
         variance = np.where(np.arange(len(variance))[:, None] < count, variance, np.nan)
-        with eagerly(), in_float64(dtype == np.float64):
+        with eagerly(), computing(dtype == np.float64):
             found = np.asarray(solve(np.asarray(levels, dtype), mean, variance, arrays))
         return found[:, :count].reshape(-1, *leading, p)
 

@@ -33,7 +33,7 @@ from .._numerics import normal
 from .._numerics.padded import last_if_idle, real_length, real_rows, scan_real, zero_if_idle
 from .._numerics.score import conclude
 from .._numerics.status import Code, Status, code_if, first_trouble, merge, report
-from .._results import Filtered, Forecast, Marginals, Smoothed
+from .._results import Estimate, Filtered, Forecast, Marginals, Smoothed
 from . import predictive
 from .base import AbstractMethod, Capabilities, Data, padding_of
 from .feedback_forecast import forecast_from, known_law
@@ -192,13 +192,16 @@ class Feedback(AbstractMethod):
         rounded = _rounding(model.observation, data, states, variance)
         end = end._replace(status=merge(end.status, report(rounded.code, rounded.step + done)))
         outcome = (end.log_likelihood, end.status)
-        return Filtered(states, _zero_covs(states), *outcome, terms, predicted, residuals, jnp.int32(0)), end
+        known = states, _zero_covs(states)
+        return Filtered(*known, *outcome, terms, predicted, residuals, predicted_states=Estimate(*known)), end
 
     def smooth(self, model: Model, data: Data) -> Smoothed:
         states, _, end = _run(model, data, None)
         mean = (_moments(model, data, states) or [jnp.full_like(data.y, jnp.nan)])[0]
         fitted = Marginals(mean, jnp.zeros_like(mean))
-        return Smoothed(states, _zero_covs(states), end.log_likelihood, end.status, fitted)
+        return Smoothed(
+            states, _zero_covs(states), end.log_likelihood, end.status, fitted, lag_cov=_zero_covs(states[1:])
+        )
 
     def sample_states(self, model: Model, data: Data, n: int) -> tuple[Array, Status]:
         states, _, end = _run(model, data, None)

@@ -97,6 +97,12 @@ def sample_moments(draws: Float[Array, "n T d"], weights: Array | None = None) -
     return mean, jnp.einsum("n,nti,ntj->tij", weights, draws - mean, draws - mean, precision="highest")
 
 
+def sample_lag_cov(draws: Float[Array, "n T d"], weights: Array) -> Float[Array, "T-1 d d"]:
+    """The covariance of each step of the draws with the step before."""
+    centred = draws - sample_moments(draws, weights)[0]
+    return jnp.einsum("n,nti,ntj->tij", weights, centred[:, 1:], centred[:, :-1], precision="highest")
+
+
 def with_variances(cov: Float[Array, "T p p"], variance: Float[Array, "T p"]) -> Float[Array, "T p p"]:
     """The sample covariances rescaled to these exact variances, keeping their correlations."""
     sampled = jax.vmap(linalg.diagonal)(cov)

@@ -1,7 +1,8 @@
 """Reading a coefficient, which is a constant or a function, and giving it its full shape."""
 
+import inspect
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -37,6 +38,12 @@ class Function(eqx.Module):
     def __repr__(self) -> str:
         return brief(self._rebuilt())
 
+    def __getattr__(self, name: str) -> object:
+        """The callable's own public attributes, such as the layers of a network."""
+        if name.startswith("_") or "structure" not in vars(self):
+            raise AttributeError(name)
+        return getattr(self._rebuilt(), name)
+
     def _rebuilt(self) -> Callable[..., Any]:
         leaves = [
             rest if array is None else array for array, rest in zip(self.arrays, self.rest, strict=True)
@@ -60,16 +67,49 @@ StoredCoefficient: TypeAlias = Constant | Function | Patterned
 
 def with_pattern(matrix: Any, nonzero: np.ndarray | None = None) -> Any:
     """The matrix with its sparsity pattern, if it is sparse enough to gain. A traced one needs `nonzero` for that."""
-    if nonzero is None and (isinstance(matrix, Function | Patterned) or is_traced(matrix)):
+    if nonzero is None and (callable(matrix) or isinstance(matrix, Patterned) or is_traced(matrix)):
         return matrix
     pattern = sparse.pattern_of(np.asarray(matrix) != 0 if nonzero is None else nonzero)
     return matrix if pattern is None else Patterned(matrix, pattern)
 
 
-def read_function(value: object, name: str) -> Function:
+def read_function(value: object, name: str, arguments: str) -> Function:
+    """A callable of these `arguments`, such as "x, t, u", as a pytree of arrays.
+
+    An Equinox module keeps its class, so that users can read, replace and train it inside the model. Only its
+    own functions, such as activations, become `Partial`s, which have no leaves.
+    """
     if not callable(value):
         raise TypeError(f"{name} must be a function, but got {type(value).__name__}.")
-    return value if isinstance(value, Function) else Function(value)
+    if isinstance(value, Function):
+        return value
+    _check_signature(value, name, arguments)
+    leaves = jax.tree.leaves(value) if isinstance(value, eqx.Module) else [None]
+    if all(map(eqx.is_array, leaves)):
+        return cast(Function, value)
+    if all(eqx.is_array(leaf) or callable(leaf) for leaf in leaves):
+        return jax.tree.map(lambda leaf: jax.tree_util.Partial(leaf) if callable(leaf) else leaf, value)
+    return Function(value)
+
+
+def _check_signature(fn: Callable[..., Any], name: str, arguments: str) -> None:
+    called: Any = fn.__call__ if isinstance(fn, eqx.Module) else fn  # type: ignore[operator]
+    # Equinox binds a method as a module, whose own signature takes anything.
+    if inspect.isfunction(getattr(called, "__func__", None)) and not inspect.ismethod(called):
+        called = called.__func__.__get__(called.__self__)
+    try:  # a decorator may change the signature, but `jit` does not
+        signature = inspect.signature(called, follow_wrapped=isinstance(called, jax.stages.Wrapped))
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*arguments.split(", "))
+    except TypeError:
+        taken = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
+        used = ", ".join(word for word in arguments.split(", ") if word in signature.parameters) or "..."
+        raise TypeError(
+            f"{name} is called as fn({arguments}), but {brief(fn)} takes {inspect.Signature(taken)}. Wrap it, as in "
+            f"`lambda {arguments}: fn({used})`, or for a network in a module with `__call__(self, {arguments})`."
+        ) from None
 
 
 def is_traced(value: PyTree) -> bool:
@@ -103,18 +143,18 @@ def read_constant(value: object, name: str, max_ndim: int) -> Constant:
     return array
 
 
-def read_coefficient(value: object, name: str, max_ndim: int) -> StoredCoefficient:
+def read_coefficient(value: object, name: str, max_ndim: int, arguments: str = "t, u") -> StoredCoefficient:
     if isinstance(value, Patterned):
         return Patterned(read_constant(value.values, name, max_ndim), value.pattern)
-    return read_function(value, name) if callable(value) else read_constant(value, name, max_ndim)
+    return read_function(value, name, arguments) if callable(value) else read_constant(value, name, max_ndim)
 
 
 def read_vector(value: object, name: str) -> Constant | Function:
-    return read_function(value, name) if callable(value) else read_constant(value, name, 1)
+    return read_function(value, name, "t, u") if callable(value) else read_constant(value, name, 1)
 
 
-def read_cov(value: object, name: str) -> Constant | Function:
-    return read_function(value, name) if callable(value) else read_constant_cov(value, name)
+def read_cov(value: object, name: str, arguments: str = "t, u") -> Constant | Function:
+    return read_function(value, name, arguments) if callable(value) else read_constant_cov(value, name)
 
 
 def read_constant_cov(value: object, name: str) -> Constant:
@@ -128,7 +168,7 @@ def read_constant_cov(value: object, name: str) -> Constant:
 
 def has_zero_variance(cov: Constant | Function) -> bool:
     """Whether a covariance is a known constant that leaves some direction without noise."""
-    if isinstance(cov, Function) or is_traced(cov):
+    if callable(cov) or is_traced(cov):
         return False
     cov = np.asarray(cov, float)
     variances = np.diagonal(cov) if cov.ndim == 2 else cov
@@ -197,12 +237,12 @@ def _check_cov(cov: np.ndarray, name: str) -> None:
 
 def value_of(coefficient: StoredCoefficient, *args: PyTree) -> Array:
     """A coefficient's value at `(t, u)` or `(x, t, u)`, in the floating type of the time `t`."""
-    value = coefficient(*args) if isinstance(coefficient, Function) else _values(coefficient)
+    value = coefficient(*args) if callable(coefficient) else _values(coefficient)
     return jnp.asarray(value).astype(args[-2].dtype)
 
 
 def shape_of(coefficient: StoredCoefficient, *args: PyTree) -> tuple[int, ...]:
-    if isinstance(coefficient, Function):
+    if callable(coefficient):
         return jax.eval_shape(lambda: value_of(coefficient, *args)).shape
     return np.shape(_values(coefficient))
 

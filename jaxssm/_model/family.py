@@ -56,7 +56,7 @@ def read_family(family: object, name: str) -> AbstractFamily:
             f"{name} must be a family such as ssm.families.Poisson(), or a function log_prob(y, signal), "
             f"but got {family!r}."
         )
-    return BareDensity(read_function(family, name))
+    return BareDensity(read_function(family, name, "y, signal"))
 
 
 def filled(y: Array) -> Array:

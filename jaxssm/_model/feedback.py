@@ -63,7 +63,7 @@ class FeedbackDynamics(AbstractDynamics):
     fn: Function
 
     def __init__(self, fn: Callable[..., ArrayLike]):
-        self.fn = read_function(fn, "FeedbackDynamics's fn")
+        self.fn = read_function(fn, "FeedbackDynamics's fn", "x, y, t, u")
 
     def draw(self, key: PRNGKeyArray, x: Array, t: Array, dt: Array, u: PyTree) -> Array:
         raise TypeError(

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._numerics.memory import BYTES_PER_STEP, check_memory
+from .._numerics.padded import BLOCK
 from .._numerics.status import Code, Status, code_if, report
 from .._numerics.steps import Steps
 from .._types import AnyArray
@@ -55,8 +56,16 @@ class Grid(NamedTuple):
         return jax.tree.map(lambda column: column[self.step], steps.inputs)
 
 
+class BoundedGrid(Grid):
+    """The grid of traced times, whose length is a generous bound. The loops skip its padding in blocks."""
+
+
 def make_grid(
-    dynamics: AbstractDynamics, steps: Steps, *, continued: bool = False, added: AnyArray | None = None
+    dynamics: AbstractDynamics,
+    steps: Steps,
+    *,
+    continued: bool | Array = False,
+    added: AnyArray | None = None,
 ) -> Grid | None:
     """The grid for these dynamics, or None if they need none. Called on the host, before compilation.
 
@@ -75,11 +84,16 @@ def make_grid(
     if xp is np:
         length = _length(np.asarray(counts), dt, float(gaps.sum()))
     else:
-        length = dynamics.max_steps or max(_SUBSTEPS_PER_TRACED_STEP * len(gaps), _FEWEST_TRACED_SUBSTEPS)
+        guess = max(-(-_SUBSTEPS_PER_TRACED_STEP * len(gaps) // BLOCK**2) * BLOCK**2, _FEWEST_TRACED_SUBSTEPS)
+        length = dynamics.max_steps or guess
     counts = xp.minimum(counts, length + 1)
     last = (xp.minimum(xp.cumsum(counts), length + 1) - 1).astype(np.int32)
     substep = xp.arange(length, dtype=np.int32)
-    step = xp.minimum(xp.searchsorted(last, substep), len(gaps) - 1).astype(np.int32)
+    if xp is np:
+        passed = np.searchsorted(last, substep)
+    else:  # a search would take longer than a small filter
+        passed = jnp.cumsum(jnp.zeros(length, np.int32).at[last + 1].add(1, mode="drop"))
+    step = xp.minimum(passed, len(gaps) - 1).astype(np.int32)
     left = last[step] - substep + 1
     if added is None:
         size = xp.where(left > 0, (gaps / counts)[step], 0)
@@ -89,7 +103,8 @@ def make_grid(
         to_go = lambda left: xp.where(left > 0, xp.where(left < counts[step], inner(left), gaps[step]), 0)
         remaining, size = to_go(left), to_go(left) - to_go(left - 1)
     resets = restarts(xp, gaps > 0, real, continued)
-    return Grid(step, size, remaining, resets[step] & (left == counts[step]), left == 1, last)
+    kind = BoundedGrid if xp is not np and dynamics.max_steps is None else Grid
+    return kind(step, size, remaining, resets[step] & (left == counts[step]), left == 1, last)
 
 
 def _counts(xp: ModuleType, gaps: AnyArray, dt: float) -> AnyArray:
@@ -118,7 +133,7 @@ def _among_added_rows(
     return counts, spacing, end - gaps - passed * spacing
 
 
-def restarts(xp: ModuleType, moves: AnyArray, real: AnyArray, continued: bool) -> AnyArray:
+def restarts(xp: ModuleType, moves: AnyArray, real: AnyArray, continued: bool | Array) -> AnyArray:
     """Whether each step's move is the first since a row that was not added."""
     real_before = xp.cumsum(xp.concatenate([xp.asarray([continued]), real[:-1]]))
     at_moves = xp.where(moves, real_before, 0)

@@ -148,7 +148,7 @@ class LinearSDE(AbstractLinearDynamics):
 def _uses_time(dynamics: AbstractDynamics, t: Array, u: PyTree, m: int) -> bool:
     if not isinstance(dynamics, LinearSDE):
         return False
-    has_function = any(isinstance(c, Function) for c in (dynamics.matrix, dynamics.offset, dynamics.cov))
+    has_function = any(callable(c) for c in (dynamics.matrix, dynamics.offset, dynamics.cov))
     return has_function and depends_on(lambda t: dynamics.coefficients(t, u, m), t)
 
 

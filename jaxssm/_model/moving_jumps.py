@@ -11,7 +11,7 @@ from jaxtyping import Array
 from .._jax.jumps import Jumps, find_jumps
 from .._numerics.draws import unless_differentiated
 from .._numerics.steps import Steps
-from .coefficients import Function, value_of
+from .coefficients import value_of
 from .model import Model, first_step, state_size
 from .sde import SDE
 
@@ -25,7 +25,7 @@ def jumps_of(model: Model, steps: Steps, *, in_time: bool) -> Jumps:
     """An SDE's jumps in time, or else in the state. Other dynamics have none."""
     if not isinstance(sde := model.dynamics, SDE):
         return Jumps()
-    functions = [each for each in (sde.drift, sde.cov, sde.diffusion) if isinstance(each, Function)]
+    functions = [each for each in (sde.drift, sde.cov, sde.diffusion) if callable(each)]
     t, u = first_step(steps)
     t = jnp.asarray(t)
     x = jnp.zeros(state_size(model, steps), t.dtype)

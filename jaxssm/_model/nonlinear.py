@@ -35,7 +35,7 @@ def vector_at(fn: Function, x: Array, t: Array, u: PyTree, size: int | None, nam
 
 def cov_at(cov: Constant | Function, x: Array, t: Array, u: PyTree, size: int, name: str) -> Array:
     """A covariance at a state, as a diagonal or a matrix, truncated as `boundary` describes."""
-    if not isinstance(cov, Function):
+    if not callable(cov):
         return as_cov(value_of(cov, x, t, u), size, name)
     return without_negative_variances(
         as_cov(with_truncated_roots(lambda: value_of(cov, x, t, u)), size, name)
@@ -46,9 +46,9 @@ def _read(
     name: str, fn: Callable[..., Any], cov: Coefficient, residual: Residual | None
 ) -> tuple[Function, Constant | Function, Function | None]:
     return (
-        read_function(fn, f"{name}'s fn"),
-        read_cov(cov, f"{name}'s cov"),
-        None if residual is None else read_function(residual, f"{name}'s residual"),
+        read_function(fn, f"{name}'s fn", "x, t, u"),
+        read_cov(cov, f"{name}'s cov", "x, t, u"),
+        None if residual is None else read_function(residual, f"{name}'s residual", "a, b"),
     )
 
 
@@ -132,5 +132,5 @@ def is_gaussian(observation: AbstractObservation) -> TypeGuard[LinearObservation
 
 def constant_sizes(name: str, coefficient: StoredCoefficient) -> dict[str, int]:
     """The number of states that a coefficient implies if it is an array."""
-    shape = () if isinstance(coefficient, Function) else shape_of(coefficient)
+    shape = () if callable(coefficient) else shape_of(coefficient)
     return {name: shape[0]} if shape else {}

@@ -106,8 +106,11 @@ class SDE(AbstractSteppedDynamics):
         if diffusion is not None and not _is_zero(cov):
             raise ValueError("Give the SDE's noise as cov or as diffusion, but not both.")
         self.scheme = read_scheme(scheme)
-        self.drift, self.cov = read_function(drift, "SDE's drift"), read_cov(cov, "SDE's cov")
-        self.diffusion = None if diffusion is None else read_coefficient(diffusion, "SDE's diffusion", 2)
+        self.drift = read_function(drift, "SDE's drift", "x, t, u")
+        self.cov = read_cov(cov, "SDE's cov", "x, t, u")
+        self.diffusion = (
+            None if diffusion is None else read_coefficient(diffusion, "SDE's diffusion", 2, "x, t, u")
+        )
         self._noiseless = diffusion is None and _is_zero(cov)
         self.solver = "rk4" if solver is None else solver
         solvers.check_solver(self.solver, controller)

@@ -9,9 +9,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
+from .._jax.branches import largest_in_batch
 from .._jax.jaxpr import closure_convert, has_forward_derivative
 from .._numerics import extrapolation, linalg
 from .._numerics.exponential import Triple
@@ -19,17 +19,6 @@ from .breakpoints import Gap
 from .mesh import MOST_STEPS, Mesh, find_mesh
 
 _BLOCK = 16  # steps, in blocks that are skipped as a whole
-
-
-@custom_vmap
-def _for_any(flag: Array) -> Array:
-    """Under `vmap`, one flag for the whole batch. A branch on a flag for each element would take both sides."""
-    return flag
-
-
-@_for_any.def_vmap
-def _for_any_batched(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _for_any(flags.any()), False
 
 
 def mesh_of(gap: Gap) -> Mesh:
@@ -81,7 +70,7 @@ def transition(gap: Gap) -> tuple[Triple, Array]:
 
     def while_needed(body: Callable, carry: tuple[Triple, Array], indices: Array) -> tuple[Triple, Array]:
         def once(carry: tuple[Triple, Array], k: Array) -> tuple[tuple[Triple, Array], None]:
-            return lax.cond(_for_any(k < count), body, lambda carry, _: carry, carry, k), None
+            return lax.cond(largest_in_batch(k < count), body, lambda carry, _: carry, carry, k), None
 
         return lax.scan(jax.checkpoint(once, prevent_cse=False), carry, indices)[0]
 

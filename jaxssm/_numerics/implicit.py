@@ -19,6 +19,7 @@ from jaxtyping import Array, ArrayLike
 from .._jax.derivatives import Tangent, integer_tangents, sparse_jvp
 from .._jax.fusion import fuse
 from .._jax.jaxpr import closure_convert
+from .._jax.settings import with_own_settings
 from . import linalg
 
 Report = TypeVar("Report")
@@ -66,5 +67,5 @@ def fixed_point(
             change = lax.custom_linear_solve(lambda v: v - jacobian(v), change, _sum_series, _sum_series)
         return (x, report), (change, integer_tangents(report))
 
-    solve.defjvp(derivative, symbolic_zeros=True)
+    solve.defjvp(with_own_settings(derivative), symbolic_zeros=True)
     return solve(search_consts, update_consts)

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._jax.fusion import LIBRARY_REDUCTION
+from .._jax.settings import with_own_settings
 from .rows import row_at
 
 _LARGEST_UNROLLED_PRODUCT = 20
@@ -191,6 +192,7 @@ def solve(a: Float[Array, "n n"], b: Float[Array, "n k"]) -> tuple[Float[Array, 
 
 
 @solve.defjvp
+@with_own_settings
 def _solve_derivative(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
+from .._jax.branches import largest_in_batch, only_if
 from .._types import AnyArray
 from .steps import Steps
 
@@ -21,6 +22,7 @@ Out = TypeVar("Out")
 
 SMALLEST_CLASS = 80  # the next class, 160, is the longest that the Kalman likelihood treats as short
 _LAST_DOUBLING = 2560
+BLOCK = 16
 
 
 def size_class(rows: int, smallest: int | None = None, most_idle: float = np.inf) -> int:
@@ -99,20 +101,45 @@ def scan_real(
     *,
     reverse: bool = False,
     recompute: bool = False,
+    mostly_idle: bool = False,
 ) -> tuple[Carry, Out]:
     """`lax.scan` that passes over idle rows, whose outputs are zeros.
 
-    With `recompute`, a gradient runs each step again and stores only its carry.
+    With `recompute`, a gradient runs each step again and stores only its carry. `mostly_idle` is as in `scan_until`.
     """
     wrapped = (lambda fn: jax.checkpoint(fn, prevent_cse=False)) if recompute else (lambda fn: fn)
     if real is None:
         return lax.scan(wrapped(step), carry, rows, reverse=reverse)
-    traced_once = jax.jit(step)
 
     def unless_idle(carry: Carry, marked: tuple[Array, PyTree]) -> tuple[Carry, Out]:
-        is_real, row = marked
-        shapes = traced_once.eval_shape(carry, row)[1]
-        skip = lambda carry, _: (carry, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
-        return lax.cond(is_real, traced_once, skip, carry, row)
+        return only_if(marked[0], step, lambda zeros: (carry, zeros[1]), carry, marked[1], wide=False)
 
+    if mostly_idle:
+        return scan_until(wrapped(unless_idle), carry, (real, rows), real.sum(dtype=jnp.int32), reverse)
     return lax.scan(wrapped(unless_idle), carry, (real, rows), reverse=reverse)
+
+
+def scan_until(
+    step: Callable[[Carry, PyTree], tuple[Carry, Out]],
+    carry: Carry,
+    rows: PyTree,
+    count: Array,
+    reverse: bool = False,
+) -> tuple[Carry, Out]:
+    """`lax.scan`, for a `step` that does nothing after `count` rows. Their number is a multiple of `BLOCK` squared.
+
+    It skips blocks of rows, and blocks of those, that no series of a batch needs. Unlike a `while_loop` it can be
+    differentiated in reverse, for which it stores a carry for each outer block and for the rows of one.
+    """
+    length, limit = len(jax.tree.leaves(rows)[0]), largest_in_batch(count)
+    nested = jax.tree.map(lambda x: x.reshape(-1, BLOCK, BLOCK, *x.shape[1:]), rows)
+    firsts = jnp.arange(0, length, BLOCK, dtype=jnp.int32).reshape(-1, BLOCK)
+
+    def unless_beyond(first: Array, inner: Callable, carry: Carry, rows: PyTree) -> tuple[Carry, Out]:
+        scan = lambda carry, rows: lax.scan(inner, carry, rows, reverse=reverse)
+        return only_if(first < limit, scan, lambda zeros: (carry, zeros[1]), carry, rows, wide=False)
+
+    block = lambda carry, x: unless_beyond(x[0], step, carry, x[1])
+    outer = lambda carry, x: unless_beyond(x[0][0], block, carry, x)
+    carry, out = lax.scan(jax.checkpoint(outer, prevent_cse=False), carry, (firsts, nested), reverse=reverse)
+    return carry, jax.tree.map(lambda x: x.reshape(length, *x.shape[3:]), out)

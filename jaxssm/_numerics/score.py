@@ -12,6 +12,8 @@ from jaxtyping import Array, PyTree
 from .._jax.derivatives import Tangent, integer_tangents, perturbed, sparse_jvp, substituted
 from .._jax.fusion import fuse
 from .._jax.jaxpr import closure_convert
+from .._jax.platforms import by_platform
+from .._jax.settings import with_own_settings
 from .status import Code, Status, code_if, merge, report
 
 Value: TypeAlias = tuple[Array, Status]  # a log-likelihood
@@ -25,29 +27,30 @@ def conclude(total: Array, status: Status) -> Value:
     return jnp.where(status.failed, -jnp.inf, total), status
 
 
-def with_score(fn: Callable[[], Value]) -> Value:
+def with_score(fn: Callable[[], Value], is_constant: Array | bool = False) -> Value:
     """Call `fn`, which closes over whatever is being differentiated, and trace it only once.
 
     Differentiation would unfuse its loops. But the derivative of a scalar along any tangent is the inner
     product with its gradient, so the rule below takes the gradient as a whole and fuses that. The rule is
-    linear in the tangents and itself differentiable, so it serves both modes, to any order.
+    linear in the tangents and itself differentiable, so it serves both modes, to any order. It is zero where the
+    value `is_constant`.
     """
     # JAX 0.10 differentiates under an explicit mesh. Without the same here, it would trace each step twice.
     with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
         run, consts, _ = closure_convert(lambda: conclude(*fn()), prune=True)
 
     @jax.custom_jvp
-    def evaluate(*consts: Array) -> Value:
+    def evaluate(is_constant: Array, *consts: Array) -> Value:
         return fuse(lambda: run(consts))
 
-    def derivative(consts: Sequence[Array], tangents: Sequence[Tangent]) -> tuple[Value, Value]:
-        directions = perturbed(tangents)
+    def derivative(primals: Sequence[Array], tangents: Sequence[Tangent]) -> tuple[Value, Value]:
+        (is_constant, *consts), directions = primals, perturbed(tangents[1:])
         with_grad = jax.value_and_grad(lambda moving: run(substituted(consts, moving)), has_aux=True)
         out, score = fuse(lambda: with_grad({i: consts[i] for i in directions}))
-        return out, _directional_derivative(out, score, directions)
+        return out, _directional_derivative(out, score, directions, is_constant)
 
-    evaluate.defjvp(derivative, symbolic_zeros=True)
-    return evaluate(*consts)
+    evaluate.defjvp(with_own_settings(derivative), symbolic_zeros=True)
+    return evaluate(jnp.asarray(is_constant), *consts)
 
 
 def with_gradient(
@@ -55,17 +58,23 @@ def with_gradient(
     gradient: Callable[[Tree, PyTree[bool]], tuple[Value, PyTree]],
     plain: Callable[[Tree], Value],
     tree: Tree,
+    cpu_only: bool = False,
 ) -> Value:
     """`value(tree)`, with an analytic gradient.
 
     `gradient(tree, wanted)` returns the value and a tree of derivatives, where `wanted` is a tree of booleans
     that says which are needed. Higher derivatives come from differentiating `plain`, which equals `value`.
+    With `cpu_only`, `plain` also stands in for both on accelerators and on several devices.
     """
     structure: Any = jax.tree.structure(tree)
 
+    def either(fast: Callable[..., PyTree], portable: Callable[..., PyTree], *args: PyTree) -> PyTree:
+        fused = lambda *args: fuse(lambda: fast(*args))
+        return by_platform(fused, portable, *args) if cpu_only else fused(*args)
+
     @jax.custom_jvp
     def evaluate(*leaves: Array) -> Value:
-        return fuse(lambda: value(structure.unflatten(leaves)))
+        return either(value, plain, structure.unflatten(leaves))
 
     def derivative(leaves: Sequence[Array], tangents: Sequence[Tangent]) -> tuple[Value, Value]:
         directions = perturbed(tangents)
@@ -75,8 +84,11 @@ def with_gradient(
 
         @jax.custom_jvp
         def analytic(moving: Leaves, fixed: Leaves) -> tuple[Value, Leaves]:
-            wanted = structure.unflatten(i in moving for i in range(len(leaves)))
-            out, score = fuse(lambda: gradient(whole(moving, fixed), wanted))
+            return either(by_formula, automatic, moving, fixed)
+
+        def by_formula(moving: Leaves, fixed: Leaves) -> tuple[Value, Leaves]:
+            wanted = structure.unflatten(i in moving for i in range(structure.num_leaves))
+            out, score = gradient(whole(moving, fixed), wanted)
             return out, {i: part for i, part in enumerate(structure.flatten_up_to(score)) if i in moving}
 
         def automatic(moving: Leaves, fixed: Leaves) -> tuple[Value, Leaves]:
@@ -87,11 +99,11 @@ def with_gradient(
             of_arrays = lambda arrays: automatic(*jax.tree.unflatten(both, arrays))
             return sparse_jvp(of_arrays, arrays, jax.tree.leaves(tangents))
 
-        analytic.defjvp(second_order, symbolic_zeros=True)
+        analytic.defjvp(with_own_settings(second_order), symbolic_zeros=True)
         out, score = analytic(moving, fixed)
         return out, _directional_derivative(out, score, directions)
 
-    evaluate.defjvp(derivative, symbolic_zeros=True)
+    evaluate.defjvp(with_own_settings(derivative), symbolic_zeros=True)
     return evaluate(*jax.tree.leaves(tree))
 
 
@@ -113,10 +125,12 @@ def with_fallback(fast: Callable[[Tree], Value], plain: Callable[[Tree], Value],
     return with_gradient(lambda tree: either(lambda fn: (fn(tree), None))[0], gradient, plain, tree)
 
 
-def _directional_derivative(out: Value, score: Leaves, directions: Leaves) -> Value:
+def _directional_derivative(
+    out: Value, score: Leaves, directions: Leaves, is_constant: Array | bool = False
+) -> Value:
     """The tangent of `out`, which is zero after a failure."""
     total, status = out
     change = jnp.zeros_like(total)
     for i, part in score.items():
-        change += (jnp.where(status.failed, 0, part) * directions[i]).sum().astype(total.dtype)
+        change += (jnp.where(status.failed | is_constant, 0, part) * directions[i]).sum().astype(total.dtype)
     return change, integer_tangents(status)

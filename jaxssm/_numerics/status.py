@@ -20,6 +20,7 @@ class Code(enum.IntEnum):
     PRECISION_LOSS = 2
     UNSETTLED_SMOOTHER = 3
     UNRESOLVED_COEFFICIENT = 4
+    UNDEFINED_TAIL = 5
 
     UNEVEN_WEIGHTS = 10
     COLLAPSED_FILTER = 11
@@ -42,6 +43,7 @@ class Code(enum.IntEnum):
     NEGATIVE_VARIANCE = 54
     TOO_MANY_STEPS = 55
     NOT_PARALLEL = 56
+    BAD_TIMES = 57
 
     NO_MODE = 60
     RANDOM_START = 61
@@ -67,9 +69,18 @@ MESSAGES = {
         "A coefficient of LinearSDE varies too quickly within a gap to be integrated accurately. Add rows of NaN "
         "inside that gap, at the coefficient's jumps if it has any, or use SDE with a small `dt`."
     ),
+    Code.UNDEFINED_TAIL: (
+        "The states after the last observation overflow or are undefined, so those rows repeat the last observed "
+        "one. The log-likelihood and the earlier rows are unaffected. If they only pad the series, ignore them."
+    ),
+    Code.BAD_TIMES: (
+        "The times were traced, and are NaN, run backwards or, in discrete time, repeat. Sort them, and pad a "
+        "series only after its last observation. In float32, count large times from the start of the series."
+    ),
     Code.PRECISION_LOSS: (
-        "A variance fell to the rounding error of an earlier, far larger one, or of a very large count, so results "
-        "may be inaccurate. Work in float64, and use Diffuse instead of a very wide Normal start."
+        "A variance fell to the rounding error of an earlier, far larger one, or of a very large mean or count, so "
+        "results may be inaccurate. Work in float64 or with `square_root=True`, use Diffuse instead of a very wide "
+        "Normal start, centre the data, and keep the UKF's `alpha` near 1."
     ),
     Code.UNEVEN_WEIGHTS: (
         "A few paths carry nearly all the importance weight, so results are noisy and biased. Raise `draws`, or "
@@ -163,8 +174,9 @@ MESSAGES = {
         "Use Kalman()."
     ),
     Code.TOO_MANY_STEPS: (
-        "The times were traced, and need more solver steps than were compiled for. Raise the dynamics' "
-        "`max_steps`, or pass times that are known before compilation."
+        "The times were traced, and need more solver steps than were compiled for. Without the dynamics' "
+        "`max_steps` that is a guess, of 32 for each row and at least 4,096. Raise it, or pass times that are "
+        "known before compilation."
     ),
     Code.NEGATIVE_VARIANCE: (
         "The predicted variance of an observation is not positive. Either a covariance is indefinite, or "

@@ -36,7 +36,7 @@ def smooth(model: Model, problem: Problem, at: TimesLike) -> Smoothed:
         longer, rows, added = with_extra_rows(model, data, extra)
         given = padded(method, model, longer)
         result = compiled.run(compiled.call, method, model, given, "smooth")
-        result = take_rows(without_idle_rows(result, longer, given), rows)
+        result = take_rows(without_idle_rows(altered(result, lag_cov=None), longer, given), rows)
         result = altered(result, status=_by_own_rows(result.status, added))
         # Added rows change the draws and cut substeps, and the model may be undefined at them.
         if (

@@ -6,21 +6,25 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._jax.fusion import fuse
 from .._jax.programs import program
 from .._jax.pytrees import Skeleton, altered, taken_apart
+from .._jax.tracing import is_tracing
 from .._methods.base import AbstractMethod, Data
+from .._methods.gaussian.ekf_ukf import shares_weights
 from .._model.coefficients import with_pattern
 from .._model.linear import LinearDynamics
 from .._model.model import Model, state_size
 from .._model.moving_jumps import unless_a_jump_moves
 from .._model.simulation import draw_series
-from .._numerics.score import with_score
-from .._numerics.status import Status
+from .._numerics.score import conclude, with_score
+from .._numerics.status import FIRST_FAILURE, Code, Status
+from .._objects import is_built_in
 from .._results import Forecast, Result, Simulation, with_labels
-from . import sizes
+from . import sizes, tail
 from .choice import name_of
 from .problem import Problem
 from .recipe import Rebuilt, Recipe
@@ -31,8 +35,11 @@ Output = TypeVar("Output")
 def evaluate(method: AbstractMethod, model: Model, data: Data) -> tuple[Float[Array, ""], Status]:
     """The log-likelihood and its status, for use inside compiled code. A failure is -inf, with a zero gradient."""
     sizes.check_likelihood(method, model, data)
-    data = _guarded(model, data)
-    return with_score(lambda: _checked_pair(method, method.log_likelihood(with_known_zeros(model), data)))
+    data = tail.without_tail(method, _guarded(model, data))
+    pair = lambda: _checked_pair(method, method.log_likelihood(with_known_zeros(model), data))
+    if shares_weights(method, model, data):
+        return conclude(*pair())
+    return with_score(pair, is_constant=is_built_in(method) and jnp.isnan(data.y).all())
 
 
 def _guarded(model: Model, data: Data) -> Data:
@@ -100,6 +107,24 @@ def call(method: AbstractMethod, model: Model, data: Data, verb: str, *rest: obj
     return getattr(method, verb)(model, data, *rest)
 
 
+def call_guarding_tail(method: AbstractMethod, model: Model, data: Data, verb: str) -> tuple[Any, Status]:
+    data, status = tail.with_tail_in_range(method, model, data)
+    return call(method, model, data, verb), status
+
+
+def run_verb(problem: Problem, model: Model, data: Data, verb: str) -> tuple[Any, Status | None]:
+    """`filter` or `smooth` on the padded `data`, and a warning if the rows after the last observation were held."""
+    if not tail.may_have_tail(problem.data.y):
+        return run(call, problem.method, model, data, verb), None
+    if not is_tracing():  # most tails are harmless, and then need no trial
+        out = run(call, problem.method, model, data, verb)
+        result = out[0] if verb == "filter" else out
+        code = int(result.status.code)
+        if code < FIRST_FAILURE and code != Code.LOST_PARTICLES and np.isfinite(result.mean).all():
+            return out, None
+    return run(call_guarding_tail, problem.method, model, data, verb)
+
+
 def filter_and_forecast(method: AbstractMethod, model: Model, data: Data, future: Data) -> Forecast:
     sizes.check_likelihood(method, model, data)
     sizes.check_verb(method, model, future, "forecast")
@@ -119,7 +144,8 @@ def simulate(_: None, model: Model, data: Data) -> Simulation:
 
 
 def labelled(result: Result, model: Model, problem: Problem) -> Result:
-    """The result with its labels, and the name of its method."""
+    """The result with its labels, the name of its method, and any fault of the problem."""
+    result = tail.with_fault(result, problem.fault)
     if hasattr(result, "method"):
         result = altered(result, method=name_of(problem.method))
     return with_labels(result, problem.labels, model.state_names)

@@ -8,13 +8,18 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._data import Labels, read_series
+from .._data.padded_rows import Padding
 from .._jax.pytrees import bound
+from .._jax.tracing import is_tracing
 from .._methods.base import AbstractMethod, Data
+from .._model.coefficients import is_traced
 from .._model.grid import make_grid
 from .._model.model import Model
+from .._numerics.status import Status
 from .._numerics.steps import Steps
 from .._types import AnyArray, InputsLike, TableLike, TimeLike, TimesLike
 from .choice import choose_method, name_of
+from .tail import usable_steps
 
 Tree = TypeVar("Tree")
 
@@ -27,6 +32,7 @@ class Problem(NamedTuple):
     method: AbstractMethod
     data: Data
     labels: Labels
+    fault: Status | None = None  # of traced times, or of an earlier part of the series
 
 
 def check_model(model: object) -> None:
@@ -94,12 +100,18 @@ def prepare(
     t0: TimeLike | None = None,
     method: AbstractMethod | None = None,
     key: PRNGKeyArray | None = None,
+    padding: Padding | None = None,
 ) -> Problem:
-    """Check a call's arguments against each other, on the host."""
+    """Check a call's arguments against each other, on the host. `padding` is as in `read_series`."""
     check_model(model)
     method = choose_method(model, method)
     key = read_key(key, name_of(method) if method.is_random else None)
-    y, steps, labels = read_series(y, times=times, inputs=inputs, t0=t0, continuous=model.dynamics.continuous)
+    continuous, fault = model.dynamics.continuous, None
+    y, steps, labels = read_series(
+        y, times=times, inputs=inputs, t0=t0, continuous=continuous, padding=padding
+    )
+    if is_tracing() and is_traced(steps):
+        steps, fault = usable_steps(y if padding else None, steps, continuous, predicts=padding != "all")
     data = make_data(model, y, steps, key, precision_of(model, y))
     bound(method, "check_data")(model, data)
-    return Problem(method, data, labels)
+    return Problem(method, data, labels, fault)

@@ -13,24 +13,31 @@ Those that take `y`, of shape (T,) or (T, p) with NaN in its missing cells, shar
 import warnings
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._data import read_steps
+from .._jax.pytrees import altered
+from .._jax.settings import with_own_settings
 from .._methods.base import AbstractMethod
 from .._model.coefficients import check_count, is_traced
 from .._model.model import Model
-from .._numerics.status import Status
+from .._numerics.score import conclude
+from .._numerics.status import Status, merge
 from .._results import Disturbances, Filtered, Forecast, Simulation, Smoothed, with_labels
 from .._types import InputsLike, TableLike, TimeLike, TimesLike
 from . import any_times, compiled, sizes
 from .choice import require_gaussian
-from .onward import Ending, run_filter
+from .onward import Ending, merged, run_filter
 from .padding import padded, padded_future
 from .problem import Problem, check_model, make_data, precision_of, prepare, read_key
 from .rows import without_idle_rows
+from .stepping import empty_filter, stepping
+from .tail import usable_steps, with_fault
 
 
+@with_own_settings
 def log_likelihood(
     model: Model,
     y: TableLike,
@@ -40,24 +47,31 @@ def log_likelihood(
     t0: TimeLike | None = None,
     method: AbstractMethod | None = None,
     key: PRNGKeyArray | None = None,
-) -> Float[Array, ""]:
+    with_status: bool = False,
+) -> Any:
     """The log density of the observed cells of `y`, (T,) or (T, p), with every constant.
 
-    It stores no per-step results. A numerical failure gives -inf, for which `filter(...).status` has the cause.
+    It stores no per-step results. A numerical failure gives -inf, with a gradient of zero. `with_status` returns
+    the pair of the number and its `Status`, as `jax.grad(..., has_aux=True)` wants it. Rows after the last
+    observation count for nothing, whatever their times and inputs hold.
 
     >>> model = ssm.Model(ssm.Diffuse(0.0), ssm.LinearDynamics(1.0, 0.5), ssm.LinearObservation(1.0, 2.0))
     >>> round(float(ssm.log_likelihood(model, [1.0, 2.0, 4.0])), 3)
     -5.089
     """
-    problem = prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key)
-    return compiled.run(
+    problem = prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key, padding="all")
+    total, status = compiled.run(
         compiled.evaluate, problem.method, model, padded(problem.method, model, problem.data)
-    )[0]
+    )
+    if problem.fault is not None:
+        total, status = conclude(total, merge(problem.fault, status))
+    return (total, status) if with_status else total
 
 
+@with_own_settings
 def filter(
     model: Model,
-    y: TableLike,
+    y: TableLike | None,
     *,
     times: TimesLike | None = None,
     inputs: InputsLike | None = None,
@@ -67,14 +81,26 @@ def filter(
 ) -> Filtered:
     """The state at each step given the data so far: `.mean` (T, m), `.cov` (T, m, m), and more.
 
+    With `y=None` it is a filter before its first observation, whose one row shows the initial law. It has the
+    structure of its own `update` by one row, and so can be the carry of `lax.scan`. `inputs` is then one row.
+
     >>> model = ssm.Model(ssm.Diffuse(0.0), ssm.LinearDynamics(1.0, 0.5), ssm.LinearObservation(1.0, 2.0))
     >>> result = ssm.filter(model, [1.0, 2.0, 4.0])
     >>> result.cov.shape, result.status
     ((3, 1, 1), Status(ok))
     """
-    return run_filter(model, prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key))
+    if y is None:
+        if times is not None:
+            raise ValueError(
+                "A filter without data has no `times`. Give them to `update`, and the start as `t0`."
+            )
+        return empty_filter(model, inputs, t0, method, key)
+    problem = prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key, padding="unusable")
+    result, onward = run_filter(model, problem)
+    return stepping((result, onward)) if problem.labels.length == 1 else altered(result, _onward=onward)
 
 
+@with_own_settings
 def smooth(
     model: Model,
     y: TableLike,
@@ -102,7 +128,7 @@ def smooth(
     """
     if sum(option is not None for option in (at, lag, point)) > 1:
         raise ValueError("Give at most one of at, lag and point.")
-    problem = prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key)
+    problem = prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key, padding="unusable")
     if at is not None:
         return any_times.smooth(model, problem, at)
     if lag is not None:
@@ -116,10 +142,16 @@ def smooth(
         result = _call(model, gaussian, "_smooth_one_point", int(point))
         problem = problem._replace(labels=problem.labels[point:])
     else:
-        result = _call(model, problem, "smooth")
+        data = padded(problem.method, model, problem.data)
+        result, held = compiled.run_verb(problem, model, data, "smooth")
+        result, problem = (
+            without_idle_rows(result, problem.data, data),
+            problem._replace(fault=merged(problem.fault, held)),
+        )
     return compiled.labelled(result, model, problem)
 
 
+@with_own_settings
 def smooth_disturbances(
     model: Model,
     y: TableLike,
@@ -139,7 +171,7 @@ def smooth_disturbances(
     >>> ssm.smooth_disturbances(model, [1.0, 2.0, 4.0]).observations.mean.shape
     (3, 1)
     """
-    problem = prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key)
+    problem = prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key, padding="unusable")
     if problem.data.grid is not None:
         raise ValueError(
             "smooth_disturbances needs one move for each step: use LinearSDE or discrete dynamics."
@@ -148,6 +180,7 @@ def smooth_disturbances(
     return compiled.labelled(_call(model, gaussian, "_smooth_disturbances"), model, problem)
 
 
+@with_own_settings
 def sample_states(
     model: Model,
     y: TableLike,
@@ -170,16 +203,19 @@ def sample_states(
     (100, 3, 1)
     """
     key = read_key(key, "sample_states")
-    problem = prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key)
+    problem = prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key, padding="unusable")
     n = check_count(n, "n", 1)
     if at is None:
         paths, status = compiled.run(compiled.sample_states, problem.method, model, problem.data, n)
     else:
         paths, status = any_times.sample_states(model, problem, at, n)
+    if problem.fault is not None:
+        paths = jnp.where(problem.fault.failed, jnp.nan, paths)
     _warn_of(status)
     return paths
 
 
+@with_own_settings
 def forecast(
     model: Model,
     y: TableLike,
@@ -212,6 +248,7 @@ def forecast(
     return compiled.labelled(without_idle_rows(result, future.data, ahead), model, future)
 
 
+@with_own_settings
 def simulate(
     model: Model,
     steps: int | None = None,
@@ -234,8 +271,9 @@ def simulate(
     if inputs is None:
         sizes.check_steps(model, steps, None, precision_of(model))
     axis, labels = read_steps(steps, times=times, inputs=inputs, t0=t0, continuous=model.dynamics.continuous)
+    axis, fault = usable_steps(None, axis, labels.continuous) if is_traced(axis) else (axis, None)
     data = make_data(model, np.zeros((labels.length, 0)), axis, key, precision_of(model))
-    result = compiled.run(compiled.simulate, None, model, data)
+    result = with_fault(compiled.run(compiled.simulate, None, model, data), fault)
     _warn_of(result.status)
     return with_labels(result, labels.with_width(result.observations.shape[1]), model.state_names)
 
@@ -248,7 +286,7 @@ def _call(model: Model, problem: Problem, verb: str, *rest: int | None) -> Any:
 
 def _warn_of(status: Status) -> None:
     if not is_traced(status) and not status.ok:
-        warnings.warn(status.message, RuntimeWarning, stacklevel=3)
+        warnings.warn(status.message, RuntimeWarning, stacklevel=4)
 
 
 def _on_gaussian_filter(model: Model, problem: Problem, what: str) -> Problem:

@@ -34,8 +34,7 @@ class Rebuilt(Model):
 
 def with_recipe(model: Model, build: Callable[..., Model], params: Mapping[str, Any]) -> Model:
     """`model`, which `build` gives at `params`, in the form that shares compiled code with other parameters."""
-    is_function = lambda node: isinstance(node, Function)
-    if type(model) is not Model or not any(map(is_function, jax.tree.leaves(model, is_function))):
+    if type(model) is not Model or not any(map(callable, jax.tree.leaves(model, callable))):
         return model
     again = build(jax.device_put(dict(params)))
     if taken_apart(again)[1] == taken_apart(model)[1]:

@@ -13,7 +13,7 @@ from .._methods.base import Data
 from .._results import AbstractResult, Result
 from .._types import AnyArray
 
-_BY_STEP = {"mean", "cov", "variance", "knots", "log_likelihood_terms", "residuals", "draws"}
+_BY_STEP = {"mean", "cov", "variance", "knots", "log_likelihood_terms", "residuals", "draws", "lag_cov"}
 
 
 def without_idle_rows(result: Result, data: Data, given: Data) -> Result:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._model.coefficients import Coefficient, Function, as_vector, is_traced, read_vector
+from .._model.coefficients import Coefficient, as_vector, is_traced, read_vector
 from .._objects import Described
 from .._types import AnyArray
 
@@ -86,7 +86,7 @@ def family_at(family: AbstractFamily, t: Array, u: PyTree, p: int) -> AbstractFa
 def read_parameter(value: Coefficient, name: str, *, least: str | None = "positive") -> Array:
     """A checked constant or function. It is typed as the array that `family_at` gives the family's methods."""
     parameter = read_vector(value, name)
-    if not (isinstance(parameter, Function) or is_traced(parameter)):
+    if not (callable(parameter) or is_traced(parameter)):
         host = np.asarray(parameter)
         if least is not None and (host <= 0 if least == "positive" else host < 0).any():
             raise ValueError(f"{name} must be {least}, but got {parameter}.")

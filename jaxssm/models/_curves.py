@@ -28,8 +28,8 @@ from jaxssm._inference.parameters.space import Space
 from jaxssm._inference.parameters.transforms import Parameter
 from jaxssm._inference.problem.ready_model import Observed, ReadyModel
 from jaxssm._jax import programs
-from jaxssm._jax.precision import in_float64
 from jaxssm._jax.pytrees import altered
+from jaxssm._jax.settings import computing
 from jaxssm._model.linear import LinearObservation, is_declared_exact
 from jaxssm._model.model import Model
 from jaxssm._model.nonlinear import NonlinearObservation
@@ -113,7 +113,7 @@ class AbstractCurves(ReadyModel):
         is not linear in its features is linearised at their mean.
         """
         sites, states = read_sites(sites, "`sites`"), fit.smooth() if states is None else states
-        with in_float64():
+        with computing():
             p, _ = lags.on_host(fit.params)
             parts = (self.shape, p, *_feature_map(self.features(p)))
             if self.guess is None:
@@ -161,7 +161,7 @@ class AbstractCurves(ReadyModel):
         sites = np.broadcast_to(_given_sites(inputs) if self.sites is None else self.sites, data.y.shape)
         if self.sites is None:
             inputs = {name: value for name, value in inputs.items() if name != "sites"} or None
-        with in_float64():
+        with computing():
             if self.guess is None:
                 features, errors = project(np.asarray(_basis(self.shape, sites.ravel(), p)), data.y)
             else:

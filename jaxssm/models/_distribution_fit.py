@@ -11,7 +11,7 @@ from jaxssm._inference.mle.result import Fit
 from jaxssm._inference.parameters.declare import as_numbers
 from jaxssm._inference.uncertainty.wald import normal_quantile
 from jaxssm._jax import programs
-from jaxssm._jax.precision import in_float64
+from jaxssm._jax.settings import computing
 from jaxssm._objects import Storable, brief, call_text
 from jaxssm._results import Forecast, frame_like
 from jaxssm.families import SkewT
@@ -43,7 +43,7 @@ class DensityForecast(Storable):
         self, function: Callable[[np.ndarray, np.ndarray], jax.Array], values: npt.ArrayLike
     ) -> "pd.DataFrame":
         values = as_numbers(values, "`values`").ravel()
-        with in_float64():
+        with computing():
             return self._table(np.array([function(values, nodes) for nodes in self._nodes]), values)
 
     def density(self, values: npt.ArrayLike) -> "pd.DataFrame":
@@ -66,7 +66,7 @@ class DensityForecast(Storable):
             value = lambda x: nodes[:, 0].mean() + np.exp(nodes[:, 1].mean()) * np.sinh([x])
             return value(brentq(lambda x: float(_mean_cdf(value(x), nodes)[0]) - share, -200, 200))[0]
 
-        with in_float64():
+        with computing():
             return self._table(np.array([[solve(nodes, s) for s in shares] for nodes in self._nodes]), shares)
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":

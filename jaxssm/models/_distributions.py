@@ -32,8 +32,8 @@ from jaxssm._inference.parameters.space import Declarations
 from jaxssm._inference.parameters.transforms import Parameter
 from jaxssm._inference.problem.prepare import set_up
 from jaxssm._inference.problem.ready_model import Observed, ReadyModel
-from jaxssm._jax.precision import in_float64
 from jaxssm._jax.pytrees import altered
+from jaxssm._jax.settings import computing
 from jaxssm._model.linear import LinearObservation, is_declared_exact
 from jaxssm._model.model import Model
 from jaxssm._types import TableLike
@@ -118,7 +118,7 @@ def fit_distributions(
     if not isinstance(dynamics, ReadyModel):
         raise TypeError(f"`dynamics` must be a ready model, such as ssm.models.VARMA(1); got {dynamics!r}.")
     values, labels = _read_samples(samples)
-    with in_float64():
+    with computing():
         if joint:
             return _fit_jointly(_NoisyFeatures(dynamics), values, labels, params, progress)
         features, at_edge = cross_sections.estimate_each(values)

@@ -24,7 +24,7 @@ from jaxtyping import PRNGKeyArray
 from jaxssm import _verbs
 from jaxssm._data import read_series
 from jaxssm._inference.problem.ready_model import Observed
-from jaxssm._jax.precision import in_float64
+from jaxssm._jax.settings import computing
 from jaxssm._methods.laplace.method import Laplace
 from jaxssm._model.coefficients import check_count
 from jaxssm._objects import Described
@@ -64,7 +64,7 @@ class Estimates(Described):
 
 
 def _read(y: TableLike, inputs: InputsLike) -> tuple[Observed, np.ndarray, _regression.Glm]:
-    with in_float64():
+    with computing():
         values, steps, labels = read_series(y, inputs=inputs, continuous=False)
     counts, times, regressors = jax.device_get((values, steps.times, steps.inputs))
     data = Observed(counts, times, regressors, labels.columns, labels.input_columns)
@@ -192,7 +192,7 @@ def monte_carlo_em(
         "variance": np.asarray(0.25 * fit.residual_variance),
     }
     for iteration in range(check_count(iterations, "iterations", 1)):
-        with in_float64():
+        with computing():
             model, subkey = build(params), jax.random.fold_in(key, iteration)
             drawn = _verbs.sample_states(model, data.y, draws, inputs=table, method=method, key=subkey)
             paths = np.asarray(drawn)[..., 0]

@@ -21,8 +21,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxssm._jax.fusion import fuse
-from jaxssm._jax.precision import in_float64
 from jaxssm._jax.programs import bind
+from jaxssm._jax.settings import computing
 from jaxssm._jax.tracing import eagerly
 from jaxssm._methods.gaussian import smoother
 from jaxssm._methods.gaussian.fast import projection
@@ -81,7 +81,7 @@ def iterate(
 @contextlib.contextmanager
 def _eager_float64() -> Iterator[None]:
     """In float64, and with concrete results even where the caller is being traced."""
-    with in_float64(), eagerly():
+    with computing(), eagerly():
         yield
 
 

@@ -13,7 +13,7 @@ from jaxssm._inference.parameters.declare import positive, real
 from jaxssm._inference.parameters.priors import Prior
 from jaxssm._inference.parameters.transforms import Parameter
 from jaxssm._inference.problem.ready_model import Observed
-from jaxssm._jax.precision import in_float64
+from jaxssm._jax.settings import computing
 from jaxssm._methods.laplace.glm import fit_glm, guess_signals
 from jaxssm._model.family import check_support, read_family
 from jaxssm._numerics.padded import extended, padded_steps, size_class
@@ -106,7 +106,7 @@ def glm(family: AbstractFamily, data: Observed, table: np.ndarray) -> Glm:
     kept = values > 1e-10 * values.max(initial=0)
     change = directions[kept].T / values[kept] / sizes[:, None]
     y, steps = _padded(data)
-    with in_float64():
+    with computing():
         best, guess, found = jax.device_get(fit_glm(family, y, extended(table @ change, len(y), 0), steps))
     best, guess = jax.tree.map(lambda column: column[: len(rows)], (best, guess))
     coefficients = change @ ((table @ change)[rows].T @ best.point[rows, 0])
@@ -131,7 +131,7 @@ def on_signal_scale(family: AbstractFamily, data: Observed) -> Observed:
     """The data transformed to the signal's scale (zero if the family has no guess), with only the regressors."""
     steps = Steps(np.asarray(data.times, float), data.times, data.inputs)
     check_support(family, data.y, steps)
-    with in_float64():
+    with computing():
         guess = jax.device_get(guess_signals(family, *_padded(data)))
     signals = np.where(np.isnan(data.y), np.nan, 0 if guess is None else guess[: len(data.y)])
     return data._replace(y=signals, inputs=regressors_of(data.inputs))

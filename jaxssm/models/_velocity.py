@@ -106,8 +106,10 @@ class StochasticVelocity(AbstractEquations):
             raise TypeError(f"`initial` must be a part such as ssm.Normal(mean, cov); got {initial!r}.")
         self.order, self.process = shared.read_order(order, "order", 1), process
         self.dt = None if dt is None else check_size(dt, "dt")
-        self.drift = None if drift is None else read_function(drift, "`drift`")
-        self.diffusion = None if diffusion is None else read_function(diffusion, "`diffusion`")
+        self.drift = None if drift is None else read_function(drift, "`drift`", "x, t, params")
+        self.diffusion = (
+            None if diffusion is None else read_function(diffusion, "`diffusion`", "x, t, params")
+        )
         self._params, self.family = Space.of(params), None if family is None else shared.read_single(family)
         self.initial = Diffuse(np.zeros(self.order)) if initial is None else initial
 

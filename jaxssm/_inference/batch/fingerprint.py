@@ -15,6 +15,7 @@ from jaxtyping import Array, PyTree
 from jaxssm._data.tables import is_pandas, is_polars
 from jaxssm._inference.batch.plan import BatchPlan, outline
 from jaxssm._inference.batch.series import Batch, Own, as_array_if_plain
+from jaxssm._inference.optimizers.optax_form import for_a_vector, is_optax
 from jaxssm._inference.parameters.transforms import Interval, Parameter
 from jaxssm._inference.problem.panel import Panel
 from jaxssm._inference.problem.prepare import Setup, precision
@@ -75,7 +76,7 @@ def differs(stored: object, given: object, tolerance: float) -> bool:
 
 
 def _settings(value: Any) -> object:
-    if hasattr(value, "init") and hasattr(value, "update"):
+    if is_optax(value):
         return {"class": "optax", "path": _first_steps(value)}
     if isinstance(value, eqx.Module):
         fields = {field.name.lstrip("_"): getattr(value, field.name) for field in dataclasses.fields(value)}
@@ -93,9 +94,7 @@ def _settings(value: Any) -> object:
 
 def _first_steps(optimizer: "optax.GradientTransformation") -> list[float]:
     """Identify an optax optimiser, whose closures cannot be compared, by its path on a linear function."""
-    import optax
-
-    optimizer, height = optax.with_extra_args_support(optimizer), lambda x: x[0] - 3 * x[1]
+    optimizer, height = for_a_vector(optimizer), lambda x: x[0] - 3 * x[1]
 
     def step(carry: tuple[Array, PyTree], _: None) -> tuple[tuple[Array, PyTree], Array]:
         (x, state), (value, gradient) = carry, jax.value_and_grad(height)(carry[0])

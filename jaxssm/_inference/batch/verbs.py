@@ -205,7 +205,10 @@ def _joined(parts: list[_StackResult], batch: Batch) -> Result:
         for part, leaf in zip(parts, leaves, strict=True):
             corner: Any = (part.places, *map(slice, leaf.shape[1:]))
             whole[corner] = leaf
-        if timed:
+        if name == "lag_cov":
+            whole = whole[:, : present.shape[1] - 1]
+            whole[~present[:, 1:]] = blank
+        elif timed:
             whole = whole[:, :, : present.shape[1]] if axis == 2 else whole[:, : present.shape[1]]
             np.moveaxis(whole, axis, 1)[~present] = blank
         return whole

@@ -16,6 +16,7 @@ from jaxssm._inference.mcmc.workers import Task, in_threads
 from jaxssm._inference.parallel.progress import ProgressBar
 from jaxssm._inference.problem.prepare import Setup
 from jaxssm._inference.problem.target import Target
+from jaxssm._jax.platforms import default_platform
 from jaxssm._jax.programs import bind
 
 _LONGEST = 512  # the most iterations in one compiled call, which is a `stretch`
@@ -38,7 +39,7 @@ class Lengths(NamedTuple):
 
 def in_lockstep() -> bool:
     """Whether to vectorise the chains. Not on a CPU, where each would wait for the slowest at every step."""
-    return jax.default_backend() != "cpu"
+    return default_platform() != "cpu"
 
 
 def run_chains(

@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxssm._jax import programs
-from jaxssm._jax.precision import in_float64
+from jaxssm._jax.settings import computing
 
 FEWEST_DRAWS = 20
 
@@ -41,7 +41,7 @@ def mixing(draws: np.ndarray) -> Mixing:
     if n < FEWEST_DRAWS or not 0 < np.ptp(draws) < np.inf:
         return Mixing()
     draws = (draws.astype(float) - np.median(draws)) / np.ptp(draws)
-    with in_float64():
+    with computing():
         r_hat, bulk, tail, ess_late = map(float, _statistics(draws))
     # Under Geweke's null hypothesis both parts have the same spectral density at zero. It is estimated from the
     # last halves alone, since a tenth of a chain is too short for that.

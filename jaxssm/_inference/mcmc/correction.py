@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxssm._jax import programs
-from jaxssm._jax.precision import in_float64
+from jaxssm._jax.settings import computing
 
 
 class Correction(NamedTuple):
@@ -39,6 +39,6 @@ def resample(log_weights: np.ndarray, source: str, key: PRNGKeyArray) -> tuple[n
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     kept = [np.searchsorted(row, row[-1] * (np.arange(n) + 1 - rng.random()) / n) for row in cumulative]
     pooled = np.exp(log_weights - log_weights.max()).ravel()
-    with in_float64():
+    with computing():
         shape = float(programs.jit(psis_weights)(log_weights.ravel())[1])
     return np.minimum(kept, n - 1), Correction(source, pooled.mean() ** 2 / (pooled**2).mean(), shape)

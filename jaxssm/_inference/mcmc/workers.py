@@ -14,6 +14,7 @@ from jaxssm._inference.parallel.scheduler import cores
 from jaxssm._inference.problem.prepare import Setup
 from jaxssm._inference.problem.target import Target, Terms, with_data
 from jaxssm._jax.programs import bind
+from jaxssm._jax.settings import with_current_settings
 
 Task = Iterator[tuple[int, Any]]  # yields how much work it did, and a part of its result
 
@@ -22,9 +23,10 @@ def in_threads(setup: Setup, jobs: Iterable[Task], bar: ProgressBar) -> list[lis
     """The parts that each job yields. An error or Ctrl-C stops all jobs at their next yield."""
     stop, lock = threading.Event(), threading.Lock()
 
+    @with_current_settings
     def run(job: Task) -> list[Any]:
         parts = []
-        with setup.precision():  # JAX's precision setting is local to a thread
+        with setup.precision():
             for count, part in job:
                 parts.append(part)
                 with lock:

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxssm._inference.optimizers.job import Job
 from jaxssm._inference.optimizers.lbfgs import LBFGS
+from jaxssm._inference.optimizers.optax_form import for_a_vector, is_optax
 from jaxssm._inference.optimizers.quasi_newton import host_loop
 from jaxssm._inference.optimizers.quasi_newton.arima_search import ArimaSearch
 from jaxssm._inference.optimizers.quasi_newton.search import Solution, default_steps
@@ -41,9 +42,7 @@ class Optax(LBFGS):
     transformation: "optax.GradientTransformation" = eqx.field(static=True)
 
     def __check_init__(self) -> None:
-        import optax
-
-        if not isinstance(self.transformation, optax.GradientTransformation):
+        if not is_optax(self.transformation):
             raise TypeError(
                 "`optimizer` must come from optax, as `optax.adam(0.05)` does, or be an instance of "
                 f"`ssm.optimizers.AbstractOptimizer`; got {self.transformation!r}."
@@ -61,7 +60,7 @@ class Optax(LBFGS):
         first = host_loop.search(evaluate, start, logarithmic, 1, job.bar)
         if len(start) == 0 or first.code == Code.BAD_START:
             return first
-        state = self.transformation.init(jnp.asarray(start))
+        state = for_a_vector(self.transformation).init(jnp.asarray(start))
         descent = _Descent(start, state, start, first.value, np.int32(0), np.int32(0))
         while (steps := int(np.asarray(descent.steps))) < budget and np.asarray(descent.idle) < _PATIENCE:
             descent = run(descent, np.int32(min(_CHUNK, budget - steps)))
@@ -75,9 +74,7 @@ class Optax(LBFGS):
 def _descend(
     parts: tuple["optax.GradientTransformation", Target], descent: _Descent, count: Array
 ) -> _Descent:
-    import optax
-
-    optimizer, target = optax.with_extra_args_support(parts[0]), parts[1]
+    optimizer, target = for_a_vector(parts[0]), parts[1]
     value_fn = jax.jit(lambda x: -target.log_density(x, False)[0])
 
     def step(_: Array, before: _Descent) -> _Descent:

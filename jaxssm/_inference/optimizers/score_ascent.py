@@ -20,6 +20,7 @@ from jaxtyping import Array, PyTree
 
 from jaxssm._inference.optimizers.base import AbstractOptimizer, require_noise
 from jaxssm._inference.optimizers.job import Job, Outcome, status_name
+from jaxssm._inference.optimizers.optax_form import for_a_vector, is_optax
 from jaxssm._inference.optimizers.surface import Surface, newton_ascent
 from jaxssm._inference.optimizers.trials import SEARCH, Trials, units
 from jaxssm._model.coefficients import check_count
@@ -52,7 +53,7 @@ class ScoreAscent(AbstractOptimizer):
     averaged: int = eqx.field(static=True)
 
     def __init__(self, optimizer: "optax.GradientTransformation | None" = None, *, averaged: int = 30):
-        if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        if optimizer is not None and not is_optax(optimizer):
             raise TypeError(f"`optimizer` must come from optax or `ssm.optimizers`; got {optimizer!r}.")
         self.optimizer, self.averaged = optimizer, check_count(averaged, "`averaged`", 1)
 
@@ -79,7 +80,12 @@ class ScoreAscent(AbstractOptimizer):
         logarithmic, own = trials.target.space.logarithmic(), self.optimizer is None
         optimizer = _adam() if self.optimizer is None else self.optimizer
         cast = lambda vector: vector.astype(trials.target.data.y.dtype)
-        state, sizes, last_finite, last_gains = optimizer.init(cast(x)), 0.1 * units(x, logarithmic), x, 0.0
+        state, sizes, last_finite, last_gains = (
+            for_a_vector(optimizer).init(cast(x)),
+            0.1 * units(x, logarithmic),
+            x,
+            0.0,
+        )
         while trials.count + _ROUND <= budget:
             origin, path, gradients = x, np.zeros_like(x), np.zeros_like(x)
             for _ in range(_ROUND):
@@ -124,7 +130,7 @@ def _adam() -> "optax.GradientTransformation":
 def _stepper(optimizer: "optax.GradientTransformation") -> Callable[..., tuple[Array, PyTree]]:
     def step(gradient: Array, state: PyTree, x: Array) -> tuple[Array, PyTree]:
         try:
-            return optimizer.update(gradient, state, x)
+            return for_a_vector(optimizer).update(gradient, state, x)
         except TypeError as error:
             error.add_note("A noisy likelihood allows no line search. Use an optimiser such as `optax.adam`.")
             raise

@@ -13,6 +13,7 @@ import numpy as np
 import numpy.typing as npt
 
 from jaxssm._inference.parallel.progress import ProgressBar
+from jaxssm._jax.settings import with_current_settings
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -43,7 +44,7 @@ class Background(ProgressBar):
 
 class _Threads:
     def __init__(self, task: Callable[[Any], Any], count: int):
-        self.task, self.slots, self.stop = task, count, threading.Event()
+        self.task, self.slots, self.stop = with_current_settings(task), count, threading.Event()
         self.pool = ThreadPoolExecutor(count, "jaxssm", lambda: setattr(_thread, "stop", self.stop))
 
     def submit(self, chunk: object) -> Future:

@@ -15,6 +15,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from jaxssm._jax.platforms import default_platform
 from jaxssm._jax.programs import bind
 
 _BYTES = 2**24  # of the rows in one call, for each device
@@ -29,9 +30,17 @@ class Placement(NamedTuple):
 
     @staticmethod
     def of(count: int, devices: Sequence[jax.Device] | None = None, most: int | None = None) -> "Placement":
-        """For `count` problems. By default on all local accelerators, if there are any."""
+        """For `count` problems. By default on the accelerator that JAX was told to use, or else on all local ones."""
         if devices is None:
-            devices = () if jax.default_backend() == "cpu" else jax.local_devices()
+            chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+            platform = default_platform()
+            devices = (
+                ()
+                if platform == "cpu"
+                else [chosen]
+                if isinstance(chosen, jax.Device)
+                else jax.local_devices(backend=platform)
+            )
         if not devices:
             return Placement()
         return Placement(

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxssm._jax.platforms import over_batch
 from jaxssm._methods.base import AbstractMethod, Data
 from jaxssm._model.grid import Grid
 from jaxssm._model.model import Model
@@ -149,7 +149,9 @@ def each_series(
     if not isinstance(data, PanelData):
         result = task(build(dict(params)), data, *jax.tree.map(lambda column: column[0], rows))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)
-    return lax.map(lambda row: task(build({**params, **row[1]}), row[0], *row[2:]), (*as_rows(data), *rows))
+    return over_batch(
+        lambda row: task(build({**params, **row[1]}), row[0], *row[2:]), (*as_rows(data), *rows)
+    )
 
 
 def summed(

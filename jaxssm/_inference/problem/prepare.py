@@ -16,7 +16,7 @@ from jaxssm._inference.parameters.space import Declarations, Space
 from jaxssm._inference.problem.panel import Panel, PanelData, padded_panel, stack
 from jaxssm._inference.problem.ready_model import Observed, ReadyModel, arima_sizes
 from jaxssm._inference.problem.target import ONE_SERIES, Build, Target
-from jaxssm._jax.precision import in_float64
+from jaxssm._jax.settings import computing
 from jaxssm._methods.base import AbstractMethod, Data
 from jaxssm._model.initial import Diffuse
 from jaxssm._model.linear import LinearDynamics, LinearObservation
@@ -122,7 +122,7 @@ def precision(dtype: npt.DTypeLike) -> AbstractContextManager:
     """A context in which JAX computes in `dtype`, whatever its global switch says."""
     if dtype is None or np.dtype(dtype) not in (np.float32, np.float64):
         raise ValueError(f'`dtype` must be "float64" or "float32"; got {dtype!r}.')
-    return in_float64(np.dtype(dtype) == np.float64)
+    return computing(np.dtype(dtype) == np.float64)
 
 
 def set_up(

@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from ..._types import AnyArray
 from ..pytrees import Skeleton, taken_apart
+from ..settings import own_settings, with_current_settings, with_own_settings
 from . import executables
 from .internals import nothing_is_traced, settings
 from .table import TABLE, TableEntry, clock
@@ -34,9 +35,11 @@ class Program:
         self._function, self._static, self.__name__ = function, static, name
 
     def __call__(self, *args: PyTree) -> PyTree:
-        shapes, traced = _shapes(args)
-        return self._run(self._entry(shapes), traced, args)
+        with own_settings():
+            shapes, traced = _shapes(args)
+            return self._run(self._entry(shapes), traced, args)
 
+    @with_own_settings
     def trace(self, *args: PyTree) -> jax.stages.Traced:
         return self._entry(_shapes(args)[0]).jitted.trace(*args)
 
@@ -58,7 +61,7 @@ class Program:
 
     def _run(self, entry: TableEntry, traced: bool, args: tuple) -> PyTree:
         # Concrete arguments do not rule out a tracer in the closure of a user's function.
-        if traced or not nothing_is_traced() or _is_debugging():
+        if traced or not nothing_is_traced():
             return entry.jitted(*args)
         if entry.call is None:
             entry.call = self._executable(entry, args, _on_this_thread).result()
@@ -83,6 +86,7 @@ class Bound:
         self._traced = _shapes(first)[1]
         self._last: tuple[Hashable, Callable[[], TableEntry | None]] = (None, lambda: None)
 
+    @with_own_settings
     def __call__(self, *args: PyTree) -> PyTree:
         shapes, traced = _shapes(args)
         key, (last_key, last_entry), args = (shapes, settings()), self._last, self.args + args
@@ -119,11 +123,12 @@ def bind(function: Callable[..., PyTree], tree: PyTree, hurried: bool = False) -
     )
 
 
+@with_own_settings
 def compile_ahead(
     function: Callable[..., PyTree], tree: PyTree, *args: PyTree, hurried: bool = False
 ) -> None:
     """Have another thread compile what `bind(function, tree, hurried)(*args)` will need."""
-    if nothing_is_traced() and not _is_debugging():
+    if nothing_is_traced():
         arrays, skeleton = taken_apart(tree)
         found, args = (
             program(_on_tree, function, skeleton, name=function.__name__, hurried=hurried),
@@ -176,10 +181,6 @@ def _narrowed(dtype: np.dtype) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(dtype)
 
 
-def _is_debugging() -> bool:
-    return _CONFIG.jax_disable_jit or _CONFIG.jax_debug_nans or _CONFIG.jax_debug_infs
-
-
 def _on_this_thread(work: Callable[[], Out]) -> Future[Out]:
     future = Future[Out]()
     future.set_result(work())
@@ -188,6 +189,6 @@ def _on_this_thread(work: Callable[[], Out]) -> Future[Out]:
 
 def _on_another_thread(work: Callable[[], Out]) -> Future[Out]:
     pool = ThreadPoolExecutor(1)
-    future = pool.submit(work)
+    future = pool.submit(with_current_settings(work))
     pool.shutdown(wait=False)
     return future

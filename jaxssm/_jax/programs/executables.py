@@ -14,6 +14,7 @@ import jax
 from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 
+from ..platforms import default_platform
 from . import disk, internals, keys
 from .description import describe
 
@@ -36,7 +37,7 @@ def prepare(jitted: jax.stages.Wrapped, args: tuple, source: tuple, hurried: boo
 
     `source` holds the function, its static arguments, and the shapes of the `args`.
     """
-    options = dict(_HURRIED) if hurried and jax.default_backend() == "cpu" else None
+    options = dict(_HURRIED) if hurried and default_platform() == "cpu" else None
     folder = None if _jax_has_a_cache() else disk.Folder.chosen()
     if folder is None:
         lowered = jitted.trace(*args).lower()

@@ -4,6 +4,7 @@ A method turns a model into a `System`, which gives for each row an affine trans
 scalar observations. The methods differ only in how they get these.
 
     state, update               the prediction and the update of one step, with an exact diffuse start
+    block                       the update of many series by matrix products
     filter, smoother            the forward and backward loops
     simulation_smoother, fixed_lag, fixed_point, iterated_smoother      other smoothers
     square_root, parallel       other forms of the same recursions

@@ -17,11 +17,13 @@ import functools
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..._data.extra_times import ExtraTimes
 from ..._model.coefficients import check_count
-from ..._model.initial import AbstractGaussianInitial
+from ..._model.grid import BoundedGrid
+from ..._model.initial import AbstractGaussianInitial, has_diffuse_part
 from ..._model.linear import AbstractLinearDynamics, LinearObservation
 from ..._model.model import Model, first_step, state_size
 from ..._model.nonlinear import NonlinearDynamics, NonlinearObservation
@@ -29,15 +31,17 @@ from ..._model.sde import SDE
 from ..._numerics.padded import real_rows
 from ..._numerics.status import Status, merge, report
 from ..._numerics.steps import Steps
+from ..._objects.unpickling import State, converts
 from ..._results import Smoothed
-from ..base import Data
-from . import dense_output, iterated_smoother, linear, nonlinear
+from ..base import AbstractMethod, Data
+from . import dense_output, iterated_smoother, linear, nonlinear, square_root
 from .linearise import Linearise, taylor, unscented
 from .method import AbstractGaussianMethod
 from .nonlinear import Reference
-from .state import initial_state
+from .state import GaussianState, StateMoments, initial_state, state_moments
 from .system import System, SystemRow
 
+_FEWEST_WEIGHTS = 512
 _PARTS: tuple[type | tuple[type, ...], ...] = (
     AbstractGaussianInitial,
     (AbstractLinearDynamics, NonlinearDynamics, SDE),
@@ -49,15 +53,15 @@ class AbstractLinearisingMethod(AbstractGaussianMethod):
     """A Gaussian method that linearises the model's nonlinear parts at each step."""
 
     passes: int = eqx.field(static=True, default=1, kw_only=True)
+    square_root: bool = eqx.field(static=True, default=False, kw_only=True, converter=bool)
 
     @property
     def _update_iterations(self) -> int:
         return 1
 
-    @property
     @abc.abstractmethod
-    def _linearise(self) -> Linearise:
-        """The rule that approximates a function by an affine one, given the moments of its argument."""
+    def _linearise(self, diffuse: bool) -> Linearise:
+        """The rule that approximates a function by an affine one, given moments that may be `diffuse`."""
 
     def obstacle(self, model: Model) -> str | None:
         for part, kinds in zip((model.initial, model.dynamics, model.observation), _PARTS, strict=True):
@@ -81,7 +85,11 @@ class AbstractLinearisingMethod(AbstractGaussianMethod):
         assert isinstance(model.dynamics, SDE)
         later = None if future is None else self._filtering_system(model, future)
         return dense_output.run(
-            model.dynamics, self._linearise, self._smoothing_system(model, data), data, later
+            model.dynamics,
+            self._linearise(has_diffuse_part(model.initial)),
+            self._smoothing_system(model, data),
+            data,
+            later,
         )
 
     def _smooth_at(self, model: Model, data: Data, future: Data | None, extra: ExtraTimes) -> Smoothed:
@@ -105,13 +113,18 @@ class AbstractLinearisingMethod(AbstractGaussianMethod):
         dynamics, observation, m = model.dynamics, model.observation, state_size(model, steps)
         assert isinstance(model.initial, AbstractGaussianInitial)
         start = model.initial.law(dynamics, m, *first_step(steps))
+        diffuse, wide = bool(start.flat.any()), _is_wide(model, data)
+        linearise = self._linearise(diffuse)
+        moments = (
+            _with_root if self.square_root and not diffuse and linearise is not taylor else state_moments
+        )
         on_grid = lambda rows: rows if grid is None else jax.tree.map(lambda x: x[grid.step], rows)
 
         if isinstance(dynamics, AbstractLinearDynamics):
             transition, transition_rows = linear.transitions(linear.dynamics_table(dynamics, steps, m))
         else:
             assert isinstance(dynamics, NonlinearDynamics | SDE)
-            transition = nonlinear.transitions(dynamics, self._linearise)
+            transition = nonlinear.transitions(dynamics, linearise, moments, wide)
             if grid is None:
                 transition_rows = (steps.times, steps.gaps, steps.inputs, None, before)
             else:
@@ -123,19 +136,51 @@ class AbstractLinearisingMethod(AbstractGaussianMethod):
             observation_rows = on_grid(observation_rows)
         else:
             assert isinstance(observation, NonlinearObservation)
-            observe = nonlinear.observations(observation, self._linearise, self._update_iterations)
+            observe = nonlinear.observations(observation, linearise, moments, self._update_iterations)
             observation_rows = (*on_grid((steps.times, steps.inputs)), after)
 
         state, status, real = initial_state(start), report(start.code, 0), real_rows(steps)
+        state, form = square_root.in_root_form(state) if self.square_root else state, (self.square_root, wide)
         if grid is None:
             index = jnp.arange(len(y), dtype=jnp.int32)
             rows = SystemRow(index, steps.gaps > 0, None, y, transition_rows, observation_rows, real)
-            return System(state, status, rows, transition, observe, None)
-        real = None if real is None else jnp.arange(len(grid.step)) <= grid.last[-1]
+            return System(state, status, rows, transition, observe, None, *form)
+        bounded = isinstance(grid, BoundedGrid)
+        real = None if real is None and not bounded else jnp.arange(len(grid.step)) <= grid.last[-1]
         rows = SystemRow(
             grid.step, grid.size > 0, grid.observes, on_grid(y), transition_rows, observation_rows, real
         )
-        return System(state, merge(status, grid.status()), rows, transition, observe, grid.last)
+        return System(
+            state, merge(status, grid.status()), rows, transition, observe, grid.last, *form, bounded
+        )
+
+
+@converts(AbstractLinearisingMethod)
+def _in_covariance_form(state: State) -> State:
+    return {"square_root": False} | state
+
+
+def _with_root(state: GaussianState) -> StateMoments:
+    return state_moments(state)._replace(root=square_root.lower_root(state))
+
+
+def _is_wide(model: Model, data: Data) -> bool:
+    """Whether the nonlinear parts read many numbers besides the state, as networks do."""
+    (t, u), dynamics, observation = first_step(data.steps), model.dynamics, model.observation
+    x = jnp.zeros(state_size(model, data.steps), data.y.dtype)
+
+    def values() -> list[Array]:
+        out = [observation.mean_at(x, t, u)] if isinstance(observation, NonlinearObservation) else []
+        if isinstance(dynamics, NonlinearDynamics | SDE):
+            out.append((dynamics.drift_at if isinstance(dynamics, SDE) else dynamics.mean_at)(x, t, u))
+        return out
+
+    return sum(np.size(each) for each in jax.make_jaxpr(values)().consts) >= _FEWEST_WEIGHTS
+
+
+def shares_weights(method: AbstractMethod, model: Model, data: Data) -> bool:
+    """Whether a batch should take one gradient of the weights, which this filter keeps clear of failed series."""
+    return type(method) in (EKF, UKF) and _is_wide(model, data)
 
 
 class EKF(AbstractLinearisingMethod):
@@ -146,6 +191,7 @@ class EKF(AbstractLinearisingMethod):
             one gives the iterated EKF, which helps where observations are sharp and the prior is wide.
         passes: how often `smooth` and `sample_states` run, every time about the last smoothed path. More than
             one gives the iterated smoother, whose mean converges to the most probable path.
+        square_root: carry covariances as factors, for float32 or for variances of very different sizes.
 
     >>> ssm.EKF(iterations=3)
     EKF(iterations=3)
@@ -161,8 +207,7 @@ class EKF(AbstractLinearisingMethod):
     def _update_iterations(self) -> int:
         return self.iterations
 
-    @property
-    def _linearise(self) -> Linearise:
+    def _linearise(self, diffuse: bool) -> Linearise:
         return taylor
 
 
@@ -173,8 +218,10 @@ class UKF(AbstractLinearisingMethod):
         alpha, beta, kappa: the scaled transform's. The points lie alpha sqrt(m + kappa) standard deviations
             out, along the columns of the Cholesky factor. The defaults keep every covariance positive.
         passes: as for `EKF`. More than one gives the iterated posterior linearisation smoother.
+        square_root: as for `EKF`.
 
-    While a state is still diffuse it has no sigma points, and the tangent stands in for them.
+    It takes no derivative of the model's functions, unless a state starts diffuse. That has no sigma points,
+    and the tangent stands in for them.
 
     >>> ssm.UKF(alpha=0.5)
     UKF(alpha=0.5)
@@ -189,6 +236,7 @@ class UKF(AbstractLinearisingMethod):
             raise ValueError(f"alpha must be positive, but got {self.alpha}.")
         check_count(self.passes, "passes", 1)
 
-    @property
-    def _linearise(self) -> Linearise:
-        return functools.partial(unscented, alpha=self.alpha, beta=self.beta, kappa=self.kappa)
+    def _linearise(self, diffuse: bool) -> Linearise:
+        return functools.partial(
+            unscented, alpha=self.alpha, beta=self.beta, kappa=self.kappa, diffuse=diffuse
+        )

@@ -15,15 +15,17 @@ Durbin and Koopman (2012), Time Series Analysis by State Space Methods, 2nd ed.,
     doi:10.1093/acprof:oso/9780199641178.001.0001
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from ..._numerics.padded import scan_real
+from ..._jax.branches import contained, only_if
+from ..._numerics.padded import scan_real, scan_until
 from ..._numerics.status import Code, Status, after_move, code_if, merge, report
 from . import square_root
 from .state import GaussianState, Transition, log_information_term, predict
@@ -31,6 +33,7 @@ from .system import LinearisedObservation, System, SystemRow
 from .update import Innovations, assimilate
 
 Kept = TypeVar("Kept")
+_Observed = tuple[GaussianState, LinearisedObservation, Innovations]
 
 
 class FilterState(NamedTuple):
@@ -67,38 +70,41 @@ def resume_filter(system: System, filter_state: FilterState, steps_done: Array) 
     return system._replace(start=filter_state.state, status=merge(filter_state.status, later), rows=rows)
 
 
-def _observe(
-    system: System, state: GaussianState, row: SystemRow
-) -> tuple[GaussianState, LinearisedObservation, Innovations]:
+def _observe(system: System, state: GaussianState, row: SystemRow) -> _Observed:
     """Update on the row's observation. A substep that has none leaves the state as it is."""
 
-    def observe(state: GaussianState) -> tuple[GaussianState, LinearisedObservation, Innovations]:
-        observation = system.observe(state, row.y, row.observation)
+    def observe(state: GaussianState, y: Array, coefficients: PyTree) -> _Observed:
+        observation = system.observe(state, y, coefficients)
         filtered, innovations = assimilate(state, observation.scalars)
         return filtered, observation, innovations
 
-    if row.observes is None:
-        return observe(state)
-    observe = jax.jit(observe)  # so that it is traced once
-    shapes = jax.eval_shape(observe, state)
-    _, observation, innovations = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    if (change := innovations.change) is not None:  # with J = I, the smoother leaves ξ as it is
-        innovations = innovations._replace(change=change._replace(keep=change.keep + 1))
-    return lax.cond(row.observes, observe, lambda state: (state, observation, innovations), state)
+    def unchanged(zeros: _Observed) -> _Observed:
+        _, observation, innovations = zeros
+        if (change := innovations.change) is not None:  # with J = I, the smoother leaves ξ as it is
+            innovations = innovations._replace(change=change._replace(keep=change.keep + 1))
+        return state, observation, innovations
+
+    observes = row.observes
+    if system.wide:  # whose loop does not skip the idle rows itself
+        observes = functools.reduce(
+            jnp.logical_and, [x for x in (observes, row.real) if x is not None], jnp.bool_(True)
+        )
+    if observes is None:
+        return observe(state, row.y, row.observation)
+    return only_if(observes, observe, unchanged, state, row.y, row.observation, wide=system.wide)
 
 
 def predict_and_update(
     system: System, filter_state: FilterState, row: SystemRow
 ) -> tuple[FilterState, FilterStep]:
     transition = system.transition(filter_state.state, row.transition)
-    if system.square_root:
-        predicted, rotation = square_root.predict(filter_state.state, transition, row.moves)
-    else:
-        predicted, rotation = predict(filter_state.state, transition, row.moves), None
+    move = square_root.predict if system.square_root else lambda *args: (predict(*args), None)
+    arguments = (filter_state.state, transition, row.moves)
+    predicted, rotation = contained(move, jnp.bool_(True), *arguments) if system.wide else move(*arguments)
     filtered, observation, innovations = _observe(system, predicted, row)
 
     # A fault in the model takes precedence, since it causes any fault that the update then finds.
-    code = jnp.where(observation.code > 0, observation.code, innovations.code.max())
+    code = after_move(observation.code, innovations.code.max())
     code = after_move(jnp.where(row.moves, transition.code, 0), code)
     status = merge(filter_state.status, Status(code, row.step))
     filter_state = FilterState(filtered, filter_state.log_likelihood + innovations.log_density.sum(), status)
@@ -109,15 +115,22 @@ def predict_and_update(
 
 
 def run_filter(
-    system: System, filter_state: FilterState, keep: Callable[[FilterStep], Kept]
+    system: System, filter_state: FilterState, keep: Callable[[FilterStep], Kept], recompute: bool = False
 ) -> tuple[FilterState, Kept]:
-    """Filter every row, and stack what `keep` takes from each step. Idle rows give zeros."""
+    """Filter every row, and stack what `keep` takes from each step. What idle rows give is finite, and no more."""
 
     def step(filter_state: FilterState, row: SystemRow) -> tuple[FilterState, Kept]:
         filter_state, filter_step = predict_and_update(system, filter_state, row)
         return filter_state, keep(filter_step)
 
-    return scan_real(step, filter_state, system.rows, system.rows.real)
+    rows, mostly_idle = system.rows, system.mostly_idle
+    if not system.wide:
+        return scan_real(step, filter_state, rows, rows.real, recompute=recompute, mostly_idle=mostly_idle)
+    # A network's matrix products are dearer to recompute than to store.
+    stored = jax.checkpoint(step, prevent_cse=False, policy=jax.checkpoint_policies.dots_saveable)
+    if mostly_idle and rows.real is not None:
+        return scan_until(stored, filter_state, rows, rows.real.sum(dtype=jnp.int32))
+    return lax.scan(stored, filter_state, rows)
 
 
 def filter_steps_of(system: System) -> tuple[FilterState, FilterStep]:
@@ -142,6 +155,4 @@ def finish_filter(filter_state: FilterState) -> tuple[Array, Status]:
 
 def plain_log_likelihood(system: System) -> tuple[Array, Status]:
     # Recomputing a step for the gradient is faster than storing its many small intermediates.
-    step = lambda filter_state, row: (predict_and_update(system, filter_state, row)[0], None)
-    last, _ = scan_real(step, start_filter(system), system.rows, system.rows.real, recompute=True)
-    return finish_filter(last)
+    return finish_filter(run_filter(system, start_filter(system), lambda _: None, recompute=True)[0])

@@ -72,7 +72,7 @@ class Kalman(AbstractGaussianMethod):
     def covariances_kept(self, model: Model, data: Data, verb: str) -> int:
         fast = not (self.parallel or self.square_root) and isinstance(model.initial, Diffuse)
         if verb == "smooth" and fast and fast_smoother.suits(data.y):
-            return 1  # the fast smoother overwrites the filtered covariances with its result
+            return 2  # the fast smoother overwrites the filtered covariances with its result
         return super().covariances_kept(model, data, verb)
 
     def _filtering_system(self, model: Model, data: Data) -> System:
@@ -111,7 +111,8 @@ class Kalman(AbstractGaussianMethod):
         filter_state, (observations, states) = parallel.run(
             system, start_filter(system), lambda step: (step.observation, step.filtered)
         )
-        return smoothed(filter_state, jax.vmap(smoothed_row)(observations, parallel.smooth(system, states)))
+        moments, lag_cov = parallel.smooth(system, states)
+        return smoothed(filter_state, jax.vmap(smoothed_row)(observations, moments), lag_cov)
 
 
 def as_linear_model(model: Model, data: Data) -> tuple[LinearModel, linear.CoefficientTable]:

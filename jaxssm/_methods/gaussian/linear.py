@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from ..._model.base import Affine
-from ..._model.coefficients import Function, Patterned
+from ..._model.coefficients import Patterned
 from ..._model.linear import (
     AbstractLinearDynamics,
     LinearObservation,
@@ -84,7 +84,7 @@ def _tabulate(
         matrix, offset, cov = part.coefficients(t, u, m)
         return Entries(matrix, offset, cov, code_if(~linalg.is_covariance(cov), Code.INVALID_COVARIANCE))
 
-    varies = [isinstance(c, Function) for c in (part.matrix, part.offset, part.cov, part.cov)]
+    varies = [callable(c) for c in (part.matrix, part.offset, part.cov, part.cov)]
     values = jax.vmap(evaluate, out_axes=Entries(*(0 if v else None for v in varies)))(times, inputs)
     pairs = list(zip(values, varies, strict=True))
     return CoefficientTable(

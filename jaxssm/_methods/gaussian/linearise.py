@@ -22,8 +22,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._numerics import linalg
+from ..._numerics import cholesky, linalg
 from .state import StateMoments
+from .update import least_resolved_variance
+
+_HARMLESS_MAGNIFICATION = 16
 
 
 class NoisyMap(NamedTuple):
@@ -41,6 +44,7 @@ class Linearised(NamedTuple):
     matrix: Float[Array, "p m"]
     noise: Array
     misfit: Float[Array, "p p"] | None  # the variance that the affine map leaves unexplained
+    imprecise: Array | None = None  # whether rounding spoils the value
 
     @property
     def cov(self) -> Array:
@@ -55,51 +59,73 @@ Linearise = Callable[[NoisyMap, StateMoments], Linearised]
 
 def taylor(fn: NoisyMap, around: StateMoments) -> Linearised:
     """The first-order Taylor expansion at the mean."""
-    along = lambda direction: jax.jvp(fn.mean, (around.mean,), (direction,))
-    value, matrix = jax.vmap(along, out_axes=(None, 1))(np.eye(len(around.mean), dtype=around.mean.dtype))
+    value, matrix = _with_jacobian(fn.mean, around.mean)
     return Linearised(value, matrix, fn.cov(around.mean), None)
 
 
-def unscented(fn: NoisyMap, around: StateMoments, alpha: float, beta: float, kappa: float) -> Linearised:
+def _with_jacobian(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """By forward derivatives, or by reverse ones for a function that has no others, such as `diffrax.diffeqsolve`."""
+    try:
+        along = lambda direction: jax.jvp(fn, (x,), (direction,))
+        return jax.vmap(along, out_axes=(None, 1))(np.eye(len(x), dtype=x.dtype))
+    except (TypeError, ValueError, NotImplementedError):
+        jax.eval_shape(fn, x)  # an error of the function's own is raised as it is
+    try:
+        matrix, value = jax.jacrev(lambda x: (fn(x),) * 2, has_aux=True)(x)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise TypeError(
+            "A function of the model has no derivative by the state. Use method=ssm.UKF() with a Normal start, "
+            "which needs none, or give the function one by `jax.custom_jvp`."
+        ) from error
+    return value, matrix
+
+
+def unscented(
+    fn: NoisyMap, around: StateMoments, alpha: float, beta: float, kappa: float, diffuse: bool = False
+) -> Linearised:
     """The regression of the function on the 2m + 1 scaled sigma points.
 
-    The points do not spread along directions of zero variance, and cannot be placed along diffuse ones. So the
-    regression is computed as a correction to the Jacobian, which is kept in those directions.
+    The points do not spread along a direction of zero variance, so that pair measures the slope there by a
+    one-sided difference. If a state may be `diffuse`, the Jacobian gives those slopes, and the diffuse ones.
     """
-    m = len(around.mean)
+    mean, m, eps = around.mean, len(around.mean), linalg.epsilon(around.mean)
     squared_radius = alpha**2 * (m + kappa)
     if squared_radius <= 0:
         raise ValueError(f"UKF needs kappa above minus the number of states, {-m}, but got {kappa}.")
-    finite = around.diffuse_direction == 0
-    root = linalg.root(jnp.where(linalg.outer(finite, finite), around.cov, 0))
-    offsets = squared_radius**0.5 * jnp.concatenate([root.T, -root.T])
-    centre, tangent, central_noise, _ = taylor(fn, around)
-    tangent = jnp.where(jnp.isfinite(tangent), tangent, 0)
-    deviations = jax.vmap(lambda d: fn.difference(fn.mean(around.mean + d), centre))(offsets)
-    noises = jax.vmap(lambda d: fn.cov(around.mean + d))(offsets)
+    finite, radius = around.diffuse_direction == 0, squared_radius**0.5
+    root = around.root
+    if root is None:
+        root = cholesky.root(jnp.where(linalg.outer(finite, finite), around.cov, 0))
+    null = linalg.diagonal(root) == 0
+    # The steps go towards zero, or up from it, and so stay inside the usual bounds of a state.
+    step = lax.stop_gradient(
+        jnp.where(null, eps ** (1 / 3) * jnp.where(jnp.abs(mean) < eps**0.5, 1, -mean), 0)
+    )
+    aside = linalg.as_matrix(jnp.zeros_like(step) if diffuse else step)
+    offsets = jnp.concatenate(
+        [radius * root.T + aside, 2 * aside - radius * root.T, jnp.zeros_like(mean)[None]]
+    )
+    values, noises = jax.vmap(fn.mean)(mean + offsets), jax.vmap(fn.cov)(mean + offsets)
+    centre, deviations = values[-1], jax.vmap(fn.difference, (0, None))(values[:-1], values[-1])
+    first, second, is_null = deviations[:m], deviations[m:], null[:, None]
 
     # Each pair of points gives a first difference, for the matrix, and a second one, which shifts the mean.
-    gradients = (deviations[:m] - deviations[m:]) / (2 * squared_radius**0.5)
-    curvatures = (deviations[:m] + deviations[m:]) / (2 * squared_radius)
+    gradients = jnp.where(is_null, 0, first - second) / (2 * radius)
+    curvatures = jnp.where(is_null, 0, first + second) / (2 * squared_radius)
     shift = curvatures.sum(0)
     misfit = squared_radius * linalg.matmul(curvatures.T, curvatures) + (beta - alpha**2) * linalg.outer(
         shift, shift
     )
-    noise = central_noise + (noises - central_noise).sum(0) / (2 * squared_radius)
-    correction = _solve_right(gradients.T - linalg.matmul(tangent, root), root)
-    return Linearised(centre + shift, tangent + correction, noise, misfit)
+    spread = jnp.where(jnp.tile(null, 2).reshape(-1, *[1] * (noises.ndim - 1)), 0, noises[:-1] - noises[-1])
+    noise = noises[-1] + spread.sum(0) / (2 * squared_radius)
+    slopes = _with_jacobian(fn.mean, mean)[1].T * step[:, None] if diffuse else 2 * first - second / 2
+    slopes = jnp.where(is_null & jnp.isfinite(slopes), slopes, gradients)
+    matrix = cholesky.solve_right(slopes.T, root + linalg.as_matrix(step))
 
-
-def _solve_right(b: Float[Array, "p m"], root: Float[Array, "m m"]) -> Float[Array, "p m"]:
-    """X with `X root = b`, for a lower triangular `root`. Its zero columns give zero columns."""
-    index = jnp.arange(len(root))
-
-    def substitute(x: Array, column: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        j, of_b, of_root = column
-        pivot = linalg.dot(index == j, of_root)
-        return x + linalg.outer(
-            linalg.divide(of_b - linalg.matvec(x, of_root), pivot, pivot != 0), index == j
-        ), None
-
-    columns, unroll = (index, b.T, root.T), len(root) <= linalg.UNROLLED
-    return lax.scan(substitute, jnp.zeros_like(b), columns, reverse=True, unroll=unroll)[0]
+    # The second differences magnify the rounding of the values by about 1 / alpha².
+    imprecise = None
+    if (magnified := m / squared_radius) > _HARMLESS_MAGNIFICATION:
+        variance = (gradients**2).sum(0) + linalg.diagonal(noise)
+        unresolved = variance < least_resolved_variance(magnified * jnp.abs(centre))
+        imprecise = (unresolved & (variance > 0)).any()
+    return Linearised(centre + shift, matrix, noise, misfit, imprecise)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from ..._model.model import Model
 from ..._numerics import linalg
-from ..._numerics.padded import real_length, zero_if_idle
+from ..._numerics.padded import real_length, scan_real, zero_if_idle
 from ..._numerics.score import conclude
 from ..._numerics.status import Code, Status, code_if, first_trouble, merge, report
 from ..._results import Disturbances, Estimate, Filtered, Forecast, Marginals, Smoothed
@@ -30,6 +30,7 @@ from .filter import (
 )
 from .fixed_lag import fixed_lag
 from .fixed_point import fixed_point
+from .smoother import SmoothingCumulants
 from .state import StateMoments, state_moments, with_infinities
 from .system import LinearisedObservation, System
 
@@ -53,12 +54,16 @@ def _at_steps(system: System, rows: Kept) -> Kept:
     return rows if system.kept is None else jax.tree.map(lambda column: column[system.kept], rows)
 
 
-def _filter_row(filter_step: FilterStep) -> tuple[MeanAndSpread, MeanAndSpread, Array, Array, Array]:
-    mean, variance = observed.signal(filter_step.observation, state_moments(filter_step.predicted))
+def _filter_row(
+    filter_step: FilterStep,
+) -> tuple[MeanAndSpread, MeanAndSpread, MeanAndSpread, Array, Array, Array]:
+    before = state_moments(filter_step.predicted)
+    mean, variance = observed.signal(filter_step.observation, before)
     innovations, diffuse = filter_step.innovations, filter_step.predicted.diffuse
     used = innovations.precision > 0
     return (
         _with_infinite_variances(state_moments(filter_step.filtered)),
+        _with_infinite_variances(before),
         (mean, variance + linalg.diagonal(filter_step.observation.cov)),
         log_likelihood_term(filter_step),
         jnp.where(used, innovations.innovation * linalg.sqrt(innovations.precision, used), jnp.nan),
@@ -77,10 +82,12 @@ def smoothed_row(
     return _with_infinite_variances(moments), observed.signal(observation, moments)
 
 
-def smoothed(filter_state: FilterState, rows: tuple[MeanAndSpread, MeanAndSpread]) -> Smoothed:
+def smoothed(
+    filter_state: FilterState, rows: tuple[MeanAndSpread, MeanAndSpread], lag_cov: Array | None = None
+) -> Smoothed:
     (mean, cov), (signal, variance) = rows
     total, status = conclude(*finish_filter(filter_state))
-    return Smoothed(mean, cov, total, status, Marginals(signal, variance))
+    return Smoothed(mean, cov, total, status, Marginals(signal, variance), lag_cov=lag_cov)
 
 
 def smooth_system(system: System) -> Smoothed:
@@ -88,8 +95,23 @@ def smooth_system(system: System) -> Smoothed:
 
 
 def _smooth_steps(system: System, filter_state: FilterState, filter_steps: FilterStep) -> Smoothed:
-    keep = lambda filter_step, moments, _: smoothed_row(filter_step.observation, moments)
-    return smoothed(filter_state, _at_steps(system, smoother.run(filter_steps, filter_state.state, keep)[1]))
+    cumulants, weights = smoother.at_end(filter_state.state)
+
+    def step(
+        after: SmoothingCumulants, row: tuple[FilterStep, Array | None]
+    ) -> tuple[SmoothingCumulants, tuple]:
+        filter_step, is_kept = row
+        lag_cov, anchored = smoother.with_lag(filter_step.filtered, after)
+        kept = smoothed_row(filter_step.observation, smoother.posterior(filter_step.filtered, after))
+        if is_kept is not None:  # the covariance spans all the substeps of a gap
+            anchored = jax.tree.map(lambda new, old: jnp.where(is_kept, new, old), anchored, after)
+        moved = smoother.before_update(anchored, filter_step, weights)
+        return smoother.before_transition(moved, filter_step), (kept, lag_cov)
+
+    start, rows = smoother.with_no_lag(cumulants, system.square_root), (filter_steps, system.rows.observes)
+    stacked = scan_real(step, start, rows, filter_steps.real, reverse=True, mostly_idle=system.mostly_idle)[1]
+    kept, lag_cov = _at_steps(system, stacked)
+    return smoothed(filter_state, kept, lag_cov[:-1])
 
 
 class AbstractGaussianMethod(AbstractMethod):
@@ -134,7 +156,9 @@ class AbstractGaussianMethod(AbstractMethod):
     ) -> tuple[Filtered, FilterCarry]:
         system, carry = self._resumed(model, data, carry)
         filter_state, rows = self._run(system, carry.filter_state._replace(status=system.status), _filter_row)
-        (mean, cov), (expected, variance), terms, residuals, in_diffuse_phase = _at_steps(system, rows)
+        (mean, cov), before, (expected, variance), terms, residuals, in_diffuse_phase = _at_steps(
+            system, rows
+        )
         # On a grid, the idle steps repeat the last real one.
         terms, in_diffuse_phase = zero_if_idle(data.steps, (terms, in_diffuse_phase))
         steps, done = carry.steps + jnp.arange(len(terms)), carry.steps + real_length(data.steps)
@@ -142,7 +166,17 @@ class AbstractGaussianMethod(AbstractMethod):
         total, status = conclude(*finish_filter(filter_state))
         terms = jnp.where(status.failed & (steps >= status.step), -jnp.inf, terms)
         predicted = Marginals(expected, variance)
-        return Filtered(mean, cov, total, status, terms, predicted, residuals, carry.diffuse_steps), carry
+        return Filtered(
+            mean,
+            cov,
+            total,
+            status,
+            terms,
+            predicted,
+            residuals,
+            carry.diffuse_steps,
+            predicted_states=Estimate(*before),
+        ), carry
 
     def forecast(self, model: Model, future: Data, carry: FilterCarry) -> Forecast:
         def keep(filter_step: FilterStep) -> tuple[MeanAndSpread, MeanAndSpread]:

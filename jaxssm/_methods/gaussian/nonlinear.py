@@ -9,23 +9,27 @@ This is the continuous-discrete EKF or UKF. Integrating Φ and Q, and not P, giv
 discrete dynamics, so the diffuse start and the smoothers need no continuous-time version.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from ..._jax.branches import only_if
 from ..._model.grid import accumulator_mask
 from ..._model.nonlinear import NonlinearDynamics, NonlinearObservation
 from ..._model.sde import SDE, is_ode, solver_step
 from ..._numerics import exponential, linalg
 from ..._numerics.status import Code, code_if
 from .linearise import Linearise, Linearised, NoisyMap, taylor
-from .state import GaussianState, StateMoments, Transition, map_direction, state_moments
+from .state import GaussianState, StateMoments, Transition, map_direction
 from .system import LinearisedObservation, ObserveFn, TransitionFn, decorrelate
 from .update import ScalarObservations, assimilate
 
 # Moments to linearise about in place of the filter's own, after a flag that says whether to use them.
 Reference = tuple[Array, StateMoments] | None
+Moments = Callable[[GaussianState], StateMoments]
 _TransitionRow = tuple[Array, Array, PyTree, Array | None, Reference]  # t, dt, u, resets, reference
 _Integrated = tuple[Array, Array, Array | None]  # a, Φ and Q; an ODE has no Q
 
@@ -33,19 +37,23 @@ _Integrated = tuple[Array, Array, Array | None]  # a, Φ and Q; an ODE has no Q
 def linearisation_point(own: StateMoments, reference: Reference) -> StateMoments:
     if reference is None:
         return own
+    own = own._replace(root=None)
     return jax.tree.map(lambda given, own: jnp.where(reference[0], given, own), reference[1], own)
 
 
-def _noise_code(noise: Array) -> Array:
-    return code_if(~linalg.is_covariance(noise), Code.INVALID_COVARIANCE)
+def _code(noise: Array, imprecise: Array | None) -> Array:
+    rounding = 0 if imprecise is None else code_if(imprecise, Code.PRECISION_LOSS)
+    return code_if(~linalg.is_covariance(noise), Code.INVALID_COVARIANCE, rounding)
 
 
-def transitions(dynamics: NonlinearDynamics | SDE, linearise: Linearise) -> TransitionFn:
+def transitions(
+    dynamics: NonlinearDynamics | SDE, linearise: Linearise, moments: Moments, wide: bool
+) -> TransitionFn:
     """The function for `System.transition`."""
 
     def linearised_transition(state: GaussianState, row: _TransitionRow) -> Transition:
         t, dt, u, resets, reference = row
-        around = linearisation_point(state_moments(state), reference)
+        around = linearisation_point(moments(state), reference)
         if isinstance(dynamics, SDE):
             step, code = through_sde(dynamics, linearise, around, t, dt, u, resets)
             away = state.mean - around.mean
@@ -54,7 +62,7 @@ def transitions(dynamics: NonlinearDynamics | SDE, linearise: Linearise) -> Tran
                 lambda x: dynamics.mean_at(x, t, u), lambda x: dynamics.cov_at(x, t, u), dynamics.difference
             )
             step = linearise(fn, around)
-            code, away = _noise_code(step.noise), dynamics.difference(state.mean, around.mean)
+            code, away = _code(step.noise, step.imprecise), dynamics.difference(state.mean, around.mean)
         at_mean = state.diffuse is None and reference is None
         mean = step.value if at_mean else step.value + linalg.matvec(step.matrix, away)
         return Transition(
@@ -63,9 +71,7 @@ def transitions(dynamics: NonlinearDynamics | SDE, linearise: Linearise) -> Tran
 
     def transition(state: GaussianState, row: _TransitionRow) -> Transition:
         # The functions need not be defined where nothing moves, and a NaN there would reach the gradient.
-        traced_once = jax.jit(linearised_transition)
-        nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), traced_once.eval_shape(state, row))
-        return lax.cond(row[1] > 0, traced_once, lambda *_: nothing, state, row)
+        return only_if(row[1] > 0, linearised_transition, lambda zeros: zeros, state, row, wide=wide)
 
     return transition
 
@@ -89,14 +95,14 @@ def through_sde(
 
     def field(t: Array, values: _Integrated) -> _Integrated:
         _, phi, noise = values
-        drift, jacobian, diffusion, _ = rates(t, *values)
+        drift, jacobian, diffusion, *_ = rates(t, *values)
         if noise is not None:
             spread = linalg.matmul(jacobian, noise)
             noise = spread + spread.T + linalg.as_matrix(diffusion)
         return drift, linalg.matmul(jacobian, phi), noise
 
     if sde.solver == "exponential":
-        drift, jacobian, diffusion, _ = rates(t + dt / 2, mean, identity, None)
+        drift, jacobian, diffusion, *_ = rates(t + dt / 2, mean, identity, None)
         phi, shift, noise = exponential.discretise_one(jacobian, drift, diffusion, dt)
         step = Linearised(mean + shift, phi * kept, noise, None)
     else:
@@ -104,10 +110,15 @@ def through_sde(
         compact = linearise is not taylor or m > linalg.UNROLLED  # unrolled, it compiles slowly
         end, phi, gathered = solver_step(sde, field, t, dt, (mean, identity, none_yet), compact)
         step = Linearised(end, phi, jnp.zeros_like(end) if gathered is None else gathered, None)
-    return step, _noise_code(sde.cov_at(mean, t, u))
+    # Rounding is judged on a step of Euler's method, whose spread and size are those of the state.
+    euler = NoisyMap(lambda x: x + dt * sde.drift_at(x, t, u), lambda x: dt * sde.cov_at(x, t, u))
+    imprecise = None if linearise is taylor else linearise(euler, start).imprecise
+    return step, _code(sde.cov_at(mean, t, u), imprecise)
 
 
-def observations(observation: NonlinearObservation, linearise: Linearise, iterations: int) -> ObserveFn:
+def observations(
+    observation: NonlinearObservation, linearise: Linearise, moments: Moments, iterations: int
+) -> ObserveFn:
     """The function for `System.observe`. More than one iteration gives the iterated EKF."""
 
     def observe(
@@ -125,9 +136,9 @@ def observations(observation: NonlinearObservation, linearise: Linearise, iterat
 
         # Gauss-Newton: each round updates the same prior, linearised about the last round's estimate.
         def improved(around: StateMoments, _: None) -> tuple[StateMoments, None]:
-            return state_moments(assimilate(state, about(around).scalars)[0]), None
+            return moments(assimilate(state, about(around).scalars)[0]), None
 
-        around = state_moments(state)
+        around = moments(state)
         if iterations > 1:
             around, _ = lax.scan(improved, around, length=iterations - 1)
         return about(linearisation_point(around, reference))
@@ -150,4 +161,6 @@ def _linearised_observation(fn: NoisyMap, step: Linearised, point: Array, y: Arr
         (jnp.abs(y) + jnp.abs(value), jnp.maximum(loading_scale, jnp.abs(loading)))
     )
     scalars = ScalarObservations(target, loading, variance, observed, magnitude, loading_scale)
-    return LinearisedObservation(point, step.value, step.matrix, step.cov, scalars, _noise_code(step.noise))
+    return LinearisedObservation(
+        point, step.value, step.matrix, step.cov, scalars, _code(step.noise, step.imprecise)
+    )

@@ -56,6 +56,9 @@ def _one_row(system: System, row: SystemRow) -> tuple[ScanElement, Array]:
         sparse.apply(transition.matrix, identity), transition.mean, cov, origin.mean, jnp.zeros_like(cov)
     )
 
+    at_rest = ScanElement(identity, origin.mean, jnp.zeros_like(cov), *moved[3:])
+    moved = jax.tree.map(lambda a, b: jnp.where(row.moves, a, b), moved, at_rest)
+
     def observe(s: ScanElement, scalar: ScalarObservations) -> tuple[ScanElement, Array]:
         v, w, pz = (
             scalar.target - linalg.dot(scalar.loading, s.offset),
@@ -166,12 +169,22 @@ def run(
     return FilterState(last, total, status), jax.vmap(keep)(filter_steps)
 
 
-def smooth(system: System, filtered: GaussianState) -> StateMoments:
-    """Each row's state given all the data, from its filtered state and the likelihood of the later rows."""
+def smooth(system: System, filtered: GaussianState) -> tuple[StateMoments, Array]:
+    """Each row's state given all the data, from its filtered state and the likelihood of the later rows.
+
+    Also returns the lag-one covariances.
+    """
     if len(system.rows.y) == 1:
-        return jax.vmap(state_moments)(filtered)
-    suffixes = lax.associative_scan(
-        jax.vmap(lambda late, early: _join(early, late)), _elements(system)[0], reverse=True
-    )
+        return jax.vmap(state_moments)(filtered), filtered.cov[:0]
+    elements = _elements(system)[0]
+    suffixes = lax.associative_scan(jax.vmap(lambda late, early: _join(early, late)), elements, reverse=True)
     suffixes = jax.tree.map(lambda column: jnp.concatenate([column, jnp.zeros_like(column[:1])]), suffixes)
-    return jax.vmap(lambda state, suffix: state_moments(_conditioned(state, suffix)))(filtered, suffixes)
+    moments = jax.vmap(lambda state, suffix: state_moments(_conditioned(state, suffix)))(filtered, suffixes)
+
+    def lag_cov(element: ScanElement, later: Array, cov: Array) -> Array:
+        regression = linalg.solve(
+            linalg.identity_mask(len(cov)) + matmul(element.cov, later), element.matrix
+        )[0]
+        return matmul(regression, cov)
+
+    return moments, jax.vmap(lag_cov)(elements, suffixes.information[1:], moments.cov[:-1])

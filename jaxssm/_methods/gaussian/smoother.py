@@ -25,10 +25,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._numerics import linalg, sparse
+from ..._numerics import cholesky, linalg, sparse
 from ..._numerics.linalg import dot, matmul, outer, vecmat
 from ..._numerics.padded import scan_real
-from . import square_root
+from . import block, square_root
 from .filter import FilterStep, Kept
 from .state import GaussianState, StateMoments, generic_direction, map_direction
 from .update import Innovations, scan_scalars
@@ -41,6 +41,17 @@ class SmoothingCumulants(NamedTuple):
     n: Float[Array, "m m"]
     xi: Float[Array, "q columns"] | None
     diffuse_direction: Float[Array, " q"] | None  # a combination of the components that are never identified
+    lag: "Lag | None" = None
+
+
+class Lag(NamedTuple):
+    """What gives the covariance of a later state x⁺ with this one: Cov(x⁺, u | ξ) = B P, and the columns of x⁺.
+
+    The square-root form has no u, and changes its columns at every step. There B is Cov(x⁺, ξ).
+    """
+
+    b: Array
+    columns: Float[Array, "m q"] | None
 
 
 def at_end(
@@ -76,7 +87,7 @@ def regression_gain(scalar: Innovations) -> Float[Array, " m"]:
 def _before_scalar(
     after: SmoothingCumulants, z: Array, scalar: Innovations, weights: Array, simulated: Array | None
 ) -> SmoothingCumulants:
-    r, n, xi, diffuse_direction = after
+    r, n, xi, diffuse_direction, lag = after
     scaled = weights * (scalar.innovation * scalar.precision)  # s / F
     if simulated is not None:
         scaled -= simulated
@@ -89,10 +100,15 @@ def _before_scalar(
         )
         diffuse_direction = linalg.drop_residue(scalar.change.before(diffuse_direction[:, None])[:, 0], terms)
     gain = regression_gain(scalar)
+    if lag is not None and lag.columns is None:
+        assert scalar.change is not None
+        lag = lag._replace(b=scalar.change.before(lag.b.T).T)
+    elif lag is not None:
+        lag = lag._replace(b=lag.b - outer(linalg.matvec(lag.b, gain), z))
     nk = vecmat(gain, n)
     half = outer(z, nk - 0.5 * (scalar.noise_precision + dot(gain, nk)) * z)
     return SmoothingCumulants(
-        r + outer(z, scaled - vecmat(gain, r)), n - (half + half.T), xi, diffuse_direction
+        r + outer(z, scaled - vecmat(gain, r)), n - (half + half.T), xi, diffuse_direction, lag
     )
 
 
@@ -100,9 +116,28 @@ def before_update(
     after: SmoothingCumulants, filter_step: FilterStep, weights: Array, simulated: Array | None = None
 ) -> SmoothingCumulants:
     """Step back over a row's update. `simulated` (p, columns) is subtracted from its scaled innovations s / F."""
-    scalars = (filter_step.observation.scalars.loading, filter_step.innovations, simulated)
+    loading = filter_step.observation.scalars.loading
+    scalars = (loading, filter_step.innovations._replace(after=None), simulated)  # type: ignore[arg-type]
     step = lambda after, scalar: (_before_scalar(after, scalar[0], scalar[1], weights, scalar[2]), None)
-    return scan_scalars(step, after, scalars, reverse=True)[0]
+    one_by_one = lambda: scan_scalars(step, after, scalars, reverse=True)[0]
+    if filter_step.innovations.change is not None:
+        return one_by_one()
+
+    def before_block(after: SmoothingCumulants, scalars: tuple, _: None) -> tuple[SmoothingCumulants, tuple]:
+        z, innovations, simulated = scalars
+        back = block.step_back(after.n, z, innovations.gain, innovations.precision)
+        scaled = outer(innovations.innovation * innovations.precision, weights) - matmul(
+            innovations.gain, after.r
+        )
+        r = after.r + matmul(back.loading.T, scaled if simulated is None else scaled - simulated)
+        lag = after.lag and after.lag._replace(
+            b=after.lag.b - matmul(matmul(after.lag.b, innovations.gain.T), back.loading)
+        )
+        return after._replace(r=r, n=back.n, lag=lag), (None, None)
+
+    p, m = loading.shape
+    in_blocks = lambda: block.scan_blocks(before_block, after, scalars, m, reverse=True)[0]
+    return cholesky.by_size(block.is_large(m, p), p, in_blocks, one_by_one)
 
 
 def before_transition(
@@ -112,11 +147,17 @@ def before_transition(
     if filter_step.rotation is not None:
         assert after.xi is not None
         xi = square_root.before(filter_step.rotation, after.xi, draws)
+        lag = after.lag and after.lag._replace(b=matmul(after.lag.b, filter_step.rotation.kept[: len(xi)].T))
         return SmoothingCumulants(
-            jnp.zeros_like(after.r), jnp.zeros_like(after.n), xi, after.diffuse_direction
+            jnp.zeros_like(after.r), jnp.zeros_like(after.n), xi, after.diffuse_direction, lag
         )
-    matrix = filter_step.transition.matrix
+    matrix, lag = filter_step.transition.matrix, after.lag
+    if lag is not None:
+        lag = lag._replace(
+            b=jnp.where(filter_step.moves, sparse.apply(matrix, lag.b.T, transposed=True).T, lag.b)
+        )
     return after._replace(
+        lag=lag,
         r=jnp.where(filter_step.moves, sparse.apply(matrix, after.r, transposed=True), after.r),
         n=jnp.where(filter_step.moves, sparse.sandwich(matrix, after.n, transposed=True), after.n),
     )
@@ -154,6 +195,28 @@ def posterior(
     if state.diffuse is None or cumulants.diffuse_direction is None:
         return StateMoments(mean, cov, jnp.zeros_like(mean))
     return StateMoments(mean, cov, map_direction(state.diffuse.factor, cumulants.diffuse_direction))
+
+
+def with_no_lag(cumulants: SmoothingCumulants, square_root: bool = False) -> SmoothingCumulants:
+    """The cumulants after the last row, which no state follows."""
+    zeros = jnp.zeros_like(cumulants.r[:, 1:])
+    return cumulants._replace(
+        lag=Lag(zeros, None) if square_root else Lag(jnp.zeros_like(cumulants.n), zeros)
+    )
+
+
+def with_lag(
+    state: GaussianState, cumulants: SmoothingCumulants
+) -> tuple[Float[Array, "m m"], SmoothingCumulants]:
+    """Cov(x⁺, x | y) for a filtered state, and the cumulants in which this state has become x⁺."""
+    lag, columns = cumulants.lag, corrections(state, cumulants)[:, 1:]
+    assert lag is not None
+    if lag.columns is None:
+        assert state.diffuse is not None and cumulants.xi is not None
+        anchored = Lag(matmul(columns, cumulants.xi[:, 1:].T), None)
+        return matmul(lag.b, state.diffuse.factor.T), cumulants._replace(lag=anchored)
+    anchored = Lag(linalg.identity_mask(len(state.mean)) - matmul(state.cov, cumulants.n), columns)
+    return matmul(lag.b, state.cov) + matmul(lag.columns, columns.T), cumulants._replace(lag=anchored)
 
 
 def state_noise(filter_step: FilterStep, cumulants: SmoothingCumulants) -> tuple[Array, Array]:

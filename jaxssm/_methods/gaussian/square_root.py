@@ -18,6 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._numerics import linalg
+from ..._numerics.cholesky import unless_singular
 from .state import DiffusePart, GaussianState, Transition, predicted_factor, raise_peak
 
 
@@ -56,6 +57,16 @@ def in_root_form(state: GaussianState) -> GaussianState:
         factor = jnp.concatenate([state.diffuse.factor, factor], axis=1)
         is_diffuse = jnp.concatenate([state.diffuse.is_diffuse, is_diffuse])
     return state._replace(cov=jnp.zeros_like(state.cov), diffuse=DiffusePart(factor, is_diffuse, None))
+
+
+def lower_root(state: GaussianState) -> Float[Array, "m m"]:
+    """The Cholesky factor, up to the signs of its columns, of a state in this form that has no diffuse component."""
+    assert state.diffuse is not None
+    factor = state.diffuse.factor
+    root = jnp.tril(triangularise(factor, len(factor)))
+    negligible = linalg.diagonal(root) ** 2 <= (8 * linalg.epsilon(root)) ** 2 * (factor**2).sum(1)
+    # A row that depends on those above it is not reflected, which leaves the later rows in no such form.
+    return unless_singular(negligible.any(), root, lambda: linalg.root(linalg.matmul(factor, factor.T)))
 
 
 def predict(state: GaussianState, transition: Transition, moves: Array) -> tuple[GaussianState, Rotation]:

@@ -69,6 +69,7 @@ class StateMoments(NamedTuple):
     mean: Float[Array, " m"]
     cov: Float[Array, "m m"]
     diffuse_direction: Float[Array, " m"]  # nonzero just for the states whose variance is infinite
+    root: Float[Array, "m m"] | None = None  # a lower triangular factor of `cov`, where the filter has one
 
 
 def initial_state(start: GaussianStart) -> GaussianState:

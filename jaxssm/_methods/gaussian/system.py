@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._numerics import linalg
+from ..._numerics import cholesky
 from ..._numerics.status import Status
 from .state import GaussianState, Transition
 from .update import ScalarObservations
@@ -52,6 +52,8 @@ class System(NamedTuple):
     observe: ObserveFn
     kept: Int[Array, " T"] | None
     square_root: bool = False
+    wide: bool = False  # whether the functions hold many weights, which a batch should share
+    mostly_idle: bool = False  # whether the number of rows is only a bound
 
 
 def decorrelate(target: Array, matrix: Array, cov: Array, observed: Array) -> tuple[Array, Array, Array]:
@@ -61,5 +63,5 @@ def decorrelate(target: Array, matrix: Array, cov: Array, observed: Array) -> tu
     the same likelihood. `target` may have several columns.
     """
     m = matrix.shape[1]
-    cov, both = linalg.decorrelate(cov, jnp.column_stack([matrix, target]), observed, loadings=m)
-    return both[:, m:].reshape(target.shape), both[:, :m], linalg.diagonal(cov)
+    variances, both = cholesky.decorrelate(cov, jnp.column_stack([matrix, target]), observed, loadings=m)
+    return both[:, m:].reshape(target.shape), both[:, :m], variances

@@ -1,6 +1,7 @@
 """The Kalman update in its univariate treatment, with the exact diffuse update.
 
-A row of y is taken one scalar at a time, so no matrix is factorised and a missing cell is simply skipped. For
+A row of y is taken one scalar at a time, so no matrix is factorised and a missing cell is simply skipped
+(`block` has the form for large rows). For
 y = z'x + ε with ε ~ N(0, h), the innovation, its variance and the Kalman gain are
 
     v = y - z'a,    F = z'P z + h,    K = P z / F,
@@ -22,6 +23,7 @@ Koopman (1997), Exact initial Kalman filtering and smoothing for nonstationary t
     the American Statistical Association 92, 1630-1638.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -32,9 +34,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics import linalg
+from ..._numerics import cholesky, linalg
 from ..._numerics.linalg import divide, dot, matvec, outer, vecmat
 from ..._numerics.status import FIRST_FAILURE, Code, code_if
+from . import block
 from .state import DiffuseInformation, DiffusePart, GaussianState, raise_peak
 
 Carry = TypeVar("Carry")
@@ -42,6 +45,7 @@ In = TypeVar("In")
 Out = TypeVar("Out")
 
 ROUNDING = 64  # units in the last place, below which a variance is not told from zero
+_MOST_ROUNDING = 0.05  # of a mean, in standard deviations
 
 
 class ScalarObservations(NamedTuple):
@@ -89,7 +93,7 @@ class Innovations(NamedTuple):
     noise_precision: Array  # 1 / F, or zero if F is
     gain: Array  # the Kalman gain K of u
     change: ChangeOfVariables | None
-    after: GaussianState
+    after: GaussianState  # for a large row without a diffuse part, only after each block
 
 
 Update = Callable[[GaussianState, ScalarObservations], tuple[GaussianState, Innovations]]
@@ -99,8 +103,60 @@ def assimilate(
     state: GaussianState, scalars: ScalarObservations, update: Update | None = None
 ) -> tuple[GaussianState, Innovations]:
     """Update on a row of scalar observations in turn. The innovations have a leading axis for them."""
-    update = update or (_update if state.diffuse is None else _diffuse_update)
-    return scan_scalars(update, state, scalars)
+    if state.diffuse is not None:
+        return scan_scalars(_diffuse_update, state, scalars)
+    (p, m), one = scalars.loading.shape, update or _update
+    is_large = block.is_large(m, p)
+
+    def in_blocks() -> tuple[GaussianState, Innovations]:
+        last, innovations, after = block.scan_blocks(functools.partial(_block_update, one), state, scalars, m)
+        if not is_large:  # in the shape that the scalar updates give
+            after = jax.tree.map(lambda x: x[np.searchsorted(block.block_ends(m, p), np.arange(p))], after)
+        return last, innovations._replace(after=after)
+
+    return cholesky.by_size(is_large, p, in_blocks, lambda: scan_scalars(one, state, scalars))
+
+
+def _block_update(
+    one: Update, state: GaussianState, scalars: ScalarObservations, _: None
+) -> tuple[GaussianState, tuple[Innovations, GaussianState]]:
+    """The update of `block`, or else `one` for each scalar if any is determined by those before it."""
+    seen = scalars.observed
+    z = jnp.where(seen[:, None], scalars.loading, 0)
+    zp = linalg.matmul(z, state.cov)
+    variances = linalg.matmul(zp, z.T) + linalg.as_matrix(jnp.where(seen, scalars.variance, 1))
+    lower, inverse, singular = cholesky.factor(variances)
+    scale, w = linalg.diagonal(lower), linalg.matmul(inverse, zp)
+    standard = matvec(inverse, jnp.where(seen, scalars.target, 0) - matvec(z, state.mean))
+    v, f = standard * scale, scale**2
+    rounding = jax.vmap(_rounding, (None, 0))(state, scalars)
+    is_finite = jnp.isfinite(variances).all()
+    _, code = jax.vmap(_check, (None, 0, 0, 0, 0))(
+        state, scalars, jnp.where(is_finite, v, jnp.nan), f, rounding
+    )
+    precision = jnp.where(seen, 1 / f, 0)
+    log_density = _log_density(seen, f, standard**2).astype(v.dtype)
+    updated = state._replace(
+        mean=state.mean + vecmat(standard, w), cov=state.cov - linalg.symmetrise(linalg.matmul(w.T, w))
+    )
+    without_state = lambda *fields: Innovations(*fields[:-1], None)  # type: ignore[arg-type]
+    innovations = without_state(log_density, code, v, precision, f, precision, w / scale[:, None], None, None)
+
+    def one_by_one() -> tuple[GaussianState, Innovations]:
+        def step(state: GaussianState, scalar: ScalarObservations) -> tuple[GaussianState, Innovations]:
+            state, innovations = one(state, scalar)
+            return state, without_state(*innovations)
+
+        return lax.scan(step, state, scalars)
+
+    singular = is_finite & (singular | (seen & (f <= rounding)).any())
+    updated, innovations = cholesky.unless_singular(singular, (updated, innovations), one_by_one)
+    return updated, (innovations, updated)
+
+
+def least_resolved_variance(size: Array) -> Array:
+    """The variance below which the rounding of a mean of this size matters."""
+    return (linalg.epsilon(size) * size / _MOST_ROUNDING) ** 2
 
 
 def scan_scalars(
@@ -131,6 +187,7 @@ def _check(
     agrees = v**2 <= rounding + (eps**0.75 * size) ** 2
     if v.dtype == np.float32:
         negligible |= (scalar.variance > 0) & (scalar.variance <= rounding)
+        negligible |= variance < least_resolved_variance(size)
     code = code_if(variance <= 0, Code.NEGATIVE_VARIANCE, code_if(negligible, Code.PRECISION_LOSS))
     code = jnp.where(determined, code_if(~agrees, Code.IMPOSSIBLE_OBSERVATION), code)
     code = code_if((variance < -rounding) | (scalar.variance < 0), Code.NEGATIVE_VARIANCE, code)

@@ -62,9 +62,9 @@ class LaplaceProblem(NamedTuple):
         check_width(data.y.shape[1], len(observation.coefficients(*first, m)[2]))
         start = model.initial.law(model.dynamics, m, *first)  # once, and not in every Newton step
         dynamics, matrix, offset = jax.tree.map(
-            lambda c: Function(lambda t, u: c(t, u[0])) if isinstance(c, Function) else c,
+            lambda c: Function(lambda t, u: c(t, u[0])) if callable(c) else c,
             (model.dynamics, observation.matrix, observation.offset),
-            is_leaf=lambda c: isinstance(c, Function),
+            is_leaf=callable,
         )
         twin = LinearObservation(matrix, lambda t, u: u[1], offset)
         gaussian = Model(Diffuse(start.mean, start.cov, start.flat), dynamics, twin)

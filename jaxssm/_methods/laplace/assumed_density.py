@@ -48,6 +48,7 @@ class AssumedDensityStep(NamedTuple):
 
     mean: Array
     cov: Array
+    before: tuple[Array, Array]  # the predicted mean and covariance
     signal: tuple[Array, Array]  # its mean and variance before the row
     log_density: Array
     residuals: Array
@@ -66,7 +67,7 @@ class _Tilted(NamedTuple):
 
 
 def _signal_law(state: GaussianState, loading: Array, offset: Array) -> tuple[Array, Array]:
-    mean, cov, diffuse_direction = state_moments(state)
+    mean, cov, diffuse_direction, _ = state_moments(state)
     variance = (linalg.matmul(loading, cov) * loading).sum(1)
     variance = with_infinities(variance, map_direction(loading, diffuse_direction))
     return offset + linalg.matvec(loading, mean), variance
@@ -166,10 +167,12 @@ def run(
         observe = lambda state, scalar: _observe(family, row.y, offset, state, scalar)
         state, each = scan_scalars(observe, before, scalars)
         log_densities, residuals, codes = each
-        mean, cov, diffuse_direction = state_moments(state)
+        mean, cov, diffuse_direction, _ = state_moments(state)
+        prior = state_moments(before)
         return state, AssumedDensityStep(
             mean,
             with_infinities(cov, diffuse_direction),
+            (prior.mean, with_infinities(prior.cov, prior.diffuse_direction)),
             _signal_law(before, matrix, offset),
             log_densities.sum(),
             residuals,

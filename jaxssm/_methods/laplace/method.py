@@ -16,7 +16,7 @@ from ..._numerics import linalg
 from ..._numerics.padded import real_length
 from ..._numerics.score import conclude
 from ..._numerics.status import Code, Status, code_if, first_trouble, merge, report
-from ..._results import Filtered, Forecast, Marginals, Smoothed
+from ..._results import Estimate, Filtered, Forecast, Marginals, Smoothed
 from ...families._base import family_at
 from .. import predictive
 from ..base import AbstractMethod, Capabilities, Data, always_exact, padding_of
@@ -133,7 +133,9 @@ class Laplace(AbstractMethod):
         info = {"mode": normal.mean, "iterations": approximation.iterations}
         if sample is None:
             fitted, trouble = _fitted(approximation, normal.fitted.variance, status)
-            return Smoothed(normal.mean, normal.cov, total, merge(status, trouble), fitted, info)
+            return Smoothed(
+                normal.mean, normal.cov, total, merge(status, trouble), fitted, info, lag_cov=normal.lag_cov
+            )
 
         paths, weights = sample.all_paths(normal.mean), sample.weights()
         chosen = sample.choose(predictive.key_of(data), len(paths))
@@ -144,7 +146,16 @@ class Laplace(AbstractMethod):
         spread = jnp.tensordot(weights, (expected - centre) ** 2, 1)
         spread = jnp.where(jnp.isinf(normal.fitted.variance), jnp.inf, spread)
         fitted = Marginals(centre, spread, draws=expected[chosen])
-        return Smoothed(mean, cov, total, status, fitted, info | sample.diagnostics(), draws=paths[chosen])
+        return Smoothed(
+            mean,
+            cov,
+            total,
+            status,
+            fitted,
+            info | sample.diagnostics(),
+            draws=paths[chosen],
+            lag_cov=predictive.sample_lag_cov(paths, weights),
+        )
 
     def sample_states(self, model: Model, data: Data, n: int) -> tuple[Array, Status]:
         approximation = approximate(model, data)
@@ -186,7 +197,16 @@ class Laplace(AbstractMethod):
         predicted = Marginals(*moments, _law=_law(problem, *rows.signal))
         info = {"log_predictive": rows.log_density}
         result = Filtered(
-            rows.mean, rows.cov, total, status, terms, predicted, rows.residuals, diffuse_steps, info
+            rows.mean,
+            rows.cov,
+            total,
+            status,
+            terms,
+            predicted,
+            rows.residuals,
+            diffuse_steps,
+            info,
+            predicted_states=Estimate(*rows.before),
         )
         return result, FilterCarry(
             FilterState(state, total, status), done + real_length(data.steps), diffuse_steps

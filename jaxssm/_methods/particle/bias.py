@@ -16,7 +16,7 @@ from jaxtyping import Array, PyTree
 from ..._jax.jaxpr import closure_convert, used_inputs
 from ..._jax.jumps import Jumps, find_jumps
 from ..._model.base import log_observation
-from ..._model.coefficients import Function, has_zero_variance, is_traced, value_of
+from ..._model.coefficients import has_zero_variance, is_traced, value_of
 from ..._model.family import BareDensity, FamilyObservation
 from ..._model.initial import AbstractGaussianInitial, Normal
 from ..._model.linear import AbstractLinearDynamics, LinearDynamics, LinearObservation
@@ -93,7 +93,7 @@ def find_breaks(model: Model, at: Place) -> Breaks:
 
     def of_functions(part: object) -> Jumps:
         given = (getattr(part, name, None) for name in ("fn", "drift", "cov", "diffusion"))
-        functions = [each for each in given if isinstance(each, Function)]
+        functions = [each for each in given if callable(each)]
         # With a `residual`, an angle that wraps stays where it is.
         wraps = () if getattr(part, "residual", None) is None else ("remainder",)
         return find_jumps(lambda x: [value_of(each, x, t, u) for each in functions], x, ignoring=wraps)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from ..._jax.derivatives import Tangent, sparse_jvp
 from ..._jax.jaxpr import closure_convert
+from ..._jax.settings import with_own_settings
 
 Tree = TypeVar("Tree")
 
@@ -54,5 +55,5 @@ def for_each_particle(fn: Callable[..., Tree], *per_particle: PyTree[Array]) -> 
 
         return out, sparse_jvp(with_donor, args, tangents)[1]
 
-    guarded.defjvp(derivative, symbolic_zeros=True)
+    guarded.defjvp(with_own_settings(derivative), symbolic_zeros=True)
     return jax.tree.unflatten(jax.tree.structure(shapes), guarded(*consts, *jax.tree.leaves(per_particle)))

@@ -22,7 +22,6 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..._model.base import log_observation
-from ..._model.coefficients import Function
 from ..._model.initial import AbstractGaussianInitial
 from ..._model.model import Model
 from ..._model.nonlinear import NonlinearDynamics
@@ -136,7 +135,7 @@ def _least_noise(model: Model, x: Array, substep: Substep) -> Array | None:
     """The pivots (m,) below which a coordinate is not held, if the noise may depend on the state."""
     dynamics = model.dynamics
     noises = (getattr(dynamics, name, None) for name in ("cov", "diffusion"))
-    if not isinstance(dynamics, SDE | NonlinearDynamics) or not any(isinstance(n, Function) for n in noises):
+    if not isinstance(dynamics, SDE | NonlinearDynamics) or not any(callable(n) for n in noises):
         return None
     pivots = lambda x: jnp.abs(linalg.diagonal(_triangular_step(model, x, substep).factor))
     return draws.held_fixed(lambda: _LITTLE_NOISE * jnp.nan_to_num(jax.vmap(pivots)(x)).mean(0))

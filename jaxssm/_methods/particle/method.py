@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from ..._jax.pytrees import altered
 from ..._jax.refusal import refusing_gradient
-from ..._model.coefficients import Constant, Function, as_vector, check_count, is_traced, read_constant
+from ..._model.coefficients import Constant, as_vector, check_count, is_traced, read_constant
 from ..._model.family import FamilyObservation, check_support
 from ..._model.feedback import FeedbackDynamics
 from ..._model.initial import has_diffuse_part
@@ -28,6 +28,7 @@ from ..._objects.unpickling import State, converts
 from ..._results import Estimate, Filtered, Forecast, Marginals, Smoothed
 from ..._types import AnyArray
 from ..base import AbstractMethod, Capabilities, Data, GradientKind
+from ..predictive import sample_lag_cov
 from . import summaries
 from .backward_simulation import sample_paths
 from .bias import Place, zero_variances
@@ -163,7 +164,7 @@ class Particle(AbstractMethod):
             return self.proposal
         observation = model.observation
         # A covariance that is a function may be zero at any time.
-        maybe_exact = isinstance(observation, LinearObservation) and isinstance(observation.cov, Function)
+        maybe_exact = isinstance(observation, LinearObservation) and callable(observation.cov)
         if not (is_exact(observation) or maybe_exact) or not has_normal_steps(model.dynamics):
             return Bootstrap()
         return ResidualBridge() if isinstance(model.dynamics, SDE) else Guided()
@@ -236,7 +237,7 @@ class Particle(AbstractMethod):
         if summaries.has_drawn_jumps(model, own.particles.x[0], *first_step(data.steps)):
             predicted = _without_gradient(predicted, total)
         variance = predicted.signal + predicted.noise
-        (mean, cov), scale = _nan_if(failed, states), linalg.sqrt(variance, variance > 0)
+        ((mean, cov), before), scale = _nan_if(failed, states), linalg.sqrt(variance, variance > 0)
         known = (variance > 0) & ~jnp.isnan(data.y)
         result = Filtered(
             mean=mean,
@@ -250,6 +251,7 @@ class Particle(AbstractMethod):
             ),
             diffuse_steps=jnp.int32(0),
             info=info,
+            predicted_states=Estimate(*before),
             draws=None if sample is None else sample.swapaxes(0, 1),
         )
         return result, ParticleCarry(own, others)
@@ -291,8 +293,11 @@ class Particle(AbstractMethod):
         keys = jax.random.split(smc.keys.spare, len(paths))
         states, fitted = lax.map(row, (keys, paths, data.y, data.steps.times, data.steps.inputs))
         total, status = end.outcome
-        moments_of = _nan_if(status.failed, (states, Marginals(mean=fitted.mean, variance=fitted.signal)))
-        ((mean, cov), fitted), paths, info = _without_gradient(
+        lag_cov = sample_lag_cov(paths.swapaxes(0, 1).astype(weights.dtype), weights)
+        moments_of = _nan_if(
+            status.failed, (states, Marginals(mean=fitted.mean, variance=fitted.signal), lag_cov)
+        )
+        ((mean, cov), fitted, lag_cov), paths, info = _without_gradient(
             (moments_of, paths, info), total, of_paths=True
         )
         return Smoothed(
@@ -303,6 +308,7 @@ class Particle(AbstractMethod):
             fitted=fitted,
             info=info,
             draws=paths.swapaxes(0, 1),
+            lag_cov=lag_cov,
         )
 
     def sample_states(self, model: Model, data: Data, n: int) -> tuple[Array, Status]:

@@ -23,6 +23,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._jax.derivatives import Tangent, sparse_jvp
 from ..._jax.jaxpr import closure_convert
+from ..._jax.settings import with_own_settings
 from ..._model.model import Model
 from ..._model.sde import SDE, is_ode
 from ..._model.transition import has_density
@@ -114,7 +115,7 @@ def by_the_better_rule(run: Callable[[ScoreInput], Out], pilot: Pilot) -> Out:
         by_density = prefers_density(derivatives).astype(derivatives.dtype)
         return by_density, jnp.zeros_like(by_density)
 
-    choose.defjvp(piloted, symbolic_zeros=True)
+    choose.defjvp(with_own_settings(piloted), symbolic_zeros=True)
     return run(ScoreInput(by_density=choose(pilot.shifts, *consts) * pilot.may_switch))
 
 
@@ -132,5 +133,6 @@ def with_either_derivative(second: Array, fn: Callable[[], Out], same: Callable[
     def either(args: Sequence[Array]) -> Out:
         return lax.cond(args[0] != 0, lambda: other_call(args[split:]), lambda: first_call(args[1:split]))
 
-    evaluate.defjvp(lambda primals, tangents: sparse_jvp(either, primals, tangents), symbolic_zeros=True)
+    derivative = lambda primals, tangents: sparse_jvp(either, primals, tangents)
+    evaluate.defjvp(with_own_settings(derivative), symbolic_zeros=True)
     return evaluate(second, *first_consts, *other_consts)

@@ -12,9 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ..._model.grid import BoundedGrid
 from ..._model.linear import coefficient_status
 from ..._model.model import state_size
 from ..._numerics import draws, linalg
+from ..._numerics.padded import scan_until
 from ..._numerics.status import Code, Status, code_if, first_trouble, merge, report
 from . import collapse, score
 from .proposals.bootstrap import Bootstrap
@@ -85,7 +87,12 @@ class SMC(SMCStep):
             # Substeps that end at no row write to one spare entry at the end.
             buffer = jax.tree.map(lambda x: jnp.zeros((len(grid.last) + 1, *x.shape), x.dtype), kept)
             carry = carry._replace(kept=buffer)
-        carry, outputs = checkpointed_scan(step, carry, inputs)
+        if isinstance(grid, BoundedGrid):
+            carry, outputs = scan_until(
+                jax.checkpoint(step, prevent_cse=False), carry, inputs, grid.last[-1] + 1
+            )
+        else:
+            carry, outputs = checkpointed_scan(step, carry, inputs)
         (rows, kept), status = outputs, state.status
         if grid is not None:
             rows, kept = take(rows, grid.last), take(carry.kept, slice(-1))

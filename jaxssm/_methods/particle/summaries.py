@@ -74,8 +74,8 @@ def _weights(particles: WeightedParticles) -> Array:
 
 def filter_row(
     model: Model, history: bool, view: RowView
-) -> tuple[_Moments, ObservationMoments, Array | None]:
-    """The filtered state's moments, the predicted observation's, and with `history` an equally weighted sample."""
+) -> tuple[tuple[_Moments, _Moments], ObservationMoments, Array | None]:
+    """The filtered and predicted state's moments, the observation's, and with `history` an equally weighted sample."""
     substep, prior, (draw_key, sample_key) = view.substep, view.predictive, jax.random.split(view.key)
     # At a missing row a proposal may be conditioning on later data, so the predictive sample is the better one.
     x = jnp.where(substep.seen, view.particles.x, prior.x)
@@ -83,7 +83,8 @@ def filter_row(
     predicted = observation_moments(
         model, draw_key, prior.x, _weights(prior), substep.y, substep.time, substep.u
     )
-    return moments(x, weights), predicted, x[systematic(sample_key, weights)] if history else None
+    states = moments(x, weights), moments(prior.x, _weights(prior))
+    return states, predicted, x[systematic(sample_key, weights)] if history else None
 
 
 def forecast_row(model: Model, view: RowView) -> tuple[_Moments, Array, _Moments, Array]:

@@ -54,7 +54,9 @@ def suits(model: LinearModel) -> bool:
 
 
 def log_likelihood(model: LinearModel) -> tuple[Array, Status]:
-    return with_gradient(_value, _gradient, lambda model: plain_log_likelihood(model.system()), model)
+    return with_gradient(
+        _value, _gradient, lambda model: plain_log_likelihood(model.system()), model, cpu_only=True
+    )
 
 
 def _collapsed(model: LinearModel) -> tuple[LinearModel, Collapsed]:

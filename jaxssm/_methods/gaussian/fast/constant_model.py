@@ -10,7 +10,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ...._model.coefficients import Function
 from ...._model.initial import Diffuse, Stationary
 from ...._model.linear import LinearDynamics, LinearObservation
 from ...._model.model import Model
@@ -35,7 +34,7 @@ def diffuse_states(model: Model, m: int) -> np.ndarray | None:
     initial, dynamics, observation = model.initial, model.dynamics, model.observation
     if type(dynamics) is not LinearDynamics or type(observation) is not LinearObservation:
         return None
-    if any(isinstance(c, Function) for part in (dynamics, observation) for c in (part.matrix, part.cov)):
+    if any(callable(c) for part in (dynamics, observation) for c in (part.matrix, part.cov)):
         return None
     if type(initial) is Stationary:
         return np.broadcast_to(initial.diffuse, m)

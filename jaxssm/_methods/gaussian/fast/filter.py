@@ -18,12 +18,12 @@ from jaxtyping import Array, Float, PyTree
 from ...._numerics import linalg
 from ...._numerics.rows import row_at, with_row
 from ...._numerics.status import Status, report
-from .. import linear
+from .. import block, linear
 from ..filter import FilterState, finish_filter, predict_and_update, start_filter
 from ..linear import CoefficientTable, DecorrelatedData
 from ..state import GaussianState, finite_moments, predicted_cov
 from ..system import System, SystemRow
-from ..update import ROUNDING, Innovations, assimilate, unchecked_update
+from ..update import ROUNDING, Innovations, assimilate, least_resolved_variance, unchecked_update
 from . import steady_state
 
 SHORT = 160  # up to this many rows, the unchecked step costs more to compile than it saves
@@ -238,7 +238,8 @@ def run(
     one_row = lambda: keep(first.state, _checked_step(model, first, zero)[2])
     replays = _is_very_long(model) and jax.eval_shape(one_row) is not None
     checked = _zeros(lambda: first, length // SEGMENT + 2) if replays else _zeros(one_row, length)
-    if length <= SHORT:
+    # A large model leaves the checked rows however short the series, since a diffuse part rules out the block update.
+    if length <= SHORT and (diffuse is None or not block.is_large(len(model.start.mean), model.y.shape[1])):
         return checked_rows(checked, False)
 
     def attempt(loop: tuple[Array, Array, FilterPass]) -> tuple[Array, Array, FilterPass]:
@@ -254,6 +255,11 @@ def run(
             * linalg.epsilon(total)
             * linalg.matvec(model.decorrelated.loading_scale**2, linalg.diagonal(state.peak))
         )
+        if total.dtype == jnp.float32:
+            size = jnp.nanmax(jnp.abs(model.y), 0, initial=0) + linalg.matvec(
+                model.decorrelated.loading_scale, jnp.abs(state.mean)
+            )
+            rounding = jnp.maximum(rounding, least_resolved_variance(size))
         sound = (done.switch == end) | ((least_variance > rounding).all() & jnp.isfinite(total))
         return count + 1, sound, done._replace(log_likelihood=total, unchecked=unchecked)
 

@@ -40,6 +40,7 @@ from ...._numerics.linalg import dot, matmul, matvec, outer, vecmat
 from ...._numerics.rows import row_at, with_row
 from ...._numerics.score import with_gradient
 from ...._numerics.status import Status
+from .. import block
 from ..filter import plain_log_likelihood
 from ..linear import CoefficientTable, Entries, SomeEntries
 from ..state import GaussianState
@@ -128,6 +129,30 @@ def _before_scalar(after: Adjoint, inputs: tuple[Array, _StoredUpdate]) -> tuple
     return before, Entries(by_loading, e, 0.5 * (e * e - d), None)
 
 
+def _before_block(
+    after: Adjoint, inputs: tuple[Array, _StoredUpdate], state: _StoredState | None
+) -> tuple[Adjoint, tuple[SomeEntries, None]]:
+    """`_before_scalar` for all the scalars of a block, with the `state` at its end."""
+    z, update = inputs
+    back = block.step_back(after.n, z, update.gain, update.precision)
+    scaled = update.innovation * update.precision - matvec(update.gain, after.r)
+    e, d = vecmat(scaled, back.inverse), (matmul(back.weight, back.inverse) * back.inverse).sum(0)
+    by_loading = None
+    if state is not None:
+        by_loading = outer(e, _smoothed(state, after.r, None))
+        by_loading += matmul(back.inverse.T, matmul(back.gain_n, state.cov) - update.gain)
+    before = Adjoint(after.r + vecmat(scaled, back.loading), back.n)
+    return before, (Entries(by_loading, e, 0.5 * (e * e - d), None), None)
+
+
+def _before_update(after: Adjoint, z: Array, updates: _StoredUpdate) -> tuple[Adjoint, SomeEntries]:
+    p, m = z.shape
+    if updates.change is not None or not block.is_large(m, p):
+        return scan_scalars(_before_scalar, after, (z, updates), reverse=True)
+    scalars = (z, updates._replace(after=None))
+    return block.scan_blocks(_before_block, after, scalars, m, updates.after, reverse=True)[:2]
+
+
 def _before_transition(
     after: Adjoint, matrix: sparse.Operator, before: _StoredState | None
 ) -> tuple[Adjoint, SomeEntries]:
@@ -211,8 +236,9 @@ def value_and_score(model: LinearModel, wanted: LinearModel) -> tuple[tuple[Arra
     ) -> tuple[Adjoint, LinearModel]:
         (before, updates), (adjoint, score) = kept, carry
         operator = lambda table: table.operator(row_at(table.rows, k))
-        inputs = operator(model.decorrelated.table), updates
-        moved, by_observation = scan_scalars(_before_scalar, adjoint, inputs, reverse=True)
+        moved, by_observation = _before_update(
+            adjoint, model.decorrelated.table.join(row_at(model.decorrelated.table.rows, k)).matrix, updates
+        )
         adjoint, by_transition = _before_transition(moved, operator(model.dynamics), before)
         if checked:
             unless_still = lambda new, old: jnp.where(model.moves_at(k), new, old)
@@ -258,4 +284,6 @@ def value_and_score(model: LinearModel, wanted: LinearModel) -> tuple[tuple[Arra
 def log_likelihood(model: LinearModel) -> tuple[Array, Status]:
     """The log-likelihood, with the analytic score. Higher derivatives come from the plain filter."""
     value = lambda model: fast_filter.run(fast_filter.up_to_last_observation(model))[:2]
-    return with_gradient(value, value_and_score, lambda model: plain_log_likelihood(model.system()), model)
+    return with_gradient(
+        value, value_and_score, lambda model: plain_log_likelihood(model.system()), model, cpu_only=True
+    )

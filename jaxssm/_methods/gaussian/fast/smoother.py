@@ -9,6 +9,7 @@ S is small where the later rows are far more informative than the earlier ones, 
 So S is checked, and a series that fails is smoothed again with a later switch, and finally with none.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -18,6 +19,7 @@ from jaxtyping import Array, PyTree
 
 from ...._jax.derivatives import with_derivatives_of
 from ...._jax.fusion import fuse
+from ...._jax.platforms import by_platform
 from ...._numerics import linalg
 from ...._numerics.linalg import matmul, matvec
 from ...._numerics.rows import row_at, with_row
@@ -41,15 +43,15 @@ _UNREAD: Any = None  # stands in a field that the backward pass does not read, s
 
 _Filtered = tuple[GaussianState, Innovations]
 _Rows = tuple[MeanAndSpread, MeanAndSpread]  # `smoothed_row`, stacked
-_Backward = tuple[SmoothingCumulants, _Rows]
+_Backward = tuple[SmoothingCumulants, _Rows, Array]  # with the lag-one covariances
 _Attempt = tuple[
-    Array, Array, tuple[Array, Status], _Rows
+    Array, Array, tuple[Array, Status], _Rows, Array
 ]  # the earliest switch, whether S passed, the results
 
 
 def suits(y: Array) -> bool:
-    """Not in float32, where folding costs too many digits, nor on an accelerator, where a batch runs in lockstep."""
-    return len(y) >= steady_state.LONG and y.dtype == jnp.float64 and jax.default_backend() == "cpu"
+    """Not in float32, where folding costs too many digits."""
+    return len(y) >= steady_state.LONG and y.dtype == jnp.float64
 
 
 def _keep(before: GaussianState, innovations: Innovations) -> PyTree:
@@ -87,11 +89,14 @@ def _unfolded(
     inverse_root = change / jnp.sqrt(linalg.diagonal(variances))[:, None]
     w = matmul(n_factor, inverse_root.T)
     xi = jnp.column_stack([matvec(factor.T, r), matmul(spread, inverse_root.T)])
+    assert later.lag is not None
+    columns = matmul(matmul(later.lag.b, factor), inverse_root.T)
     cumulants = SmoothingCumulants(
         jnp.column_stack([r, -w]),
         later.n + matmul(w, w.T),
         jnp.where(folds, xi, end.xi),
         end.diffuse_direction,
+        smoother.Lag(later.lag.b + matmul(columns, w.T), columns),
     )
     return cumulants, ~folds | ((inverse_root**2).sum(0) <= _MOST_SHRINKAGE).all()
 
@@ -103,50 +108,56 @@ def _smooth(model: LinearModel, observation: CoefficientTable, earliest: Array) 
     zeros = lambda *shape: jnp.zeros((size, *shape))
 
     def step(k: Array, kept: _Filtered, carry: _Backward) -> _Backward:
-        (filtered, innovations), (after, rows), row = kept, carry, fast_filter.row_of(model, k, observation)
+        (filtered, innovations), (after, rows, lags), row = (
+            kept,
+            carry,
+            fast_filter.row_of(model, k, observation),
+        )
         transition = system.transition(filtered, row.transition)
         linearised = system.observe(filtered, row.y, row.observation)
         moves = jnp.bool_(True) if filtered.diffuse is None else row.moves
         filter_step = FilterStep(moves, transition, filtered, linearised, innovations, filtered, None)
-        moved = smoother.before_update(after, filter_step, smoother.at_end(filtered)[1])
+        lag_cov, anchored = smoother.with_lag(filtered, after)
+        moved = smoother.before_update(anchored, filter_step, smoother.at_end(filtered)[1])
         rows = with_row(rows, smoothed_row(linearised, smoother.posterior(filtered, after)), k)
-        return smoother.before_transition(moved, filter_step), rows
+        return smoother.before_transition(moved, filter_step), rows, with_row(lags, lag_cov, k)
 
-    def unchecked_rows(done: fast_filter.FilterPass) -> _Backward:
+    def unchecked_rows(done: fast_filter.FilterPass, lags: Array) -> _Backward:
         rows, gains = done.unchecked
 
         def unchecked_step(i: Array, carry: tuple[_Filtered, _Backward]) -> tuple[_Filtered, _Backward]:
             # Reading a row in the step that overwrites it would make XLA copy all the rows.
             k = length - 1 - i
-            cumulants, rows = step(k, *carry)
-            return _unchecked_row((rows, gains), k - 1), (cumulants, rows)
+            cumulants, rows, lags = step(k, *carry)
+            return _unchecked_row((rows, gains), k - 1), (cumulants, rows, lags)
 
         last = _unchecked_row(done.unchecked, jnp.int32(length - 1))
-        later = smoother.at_end(done.state._replace(diffuse=None))[0]
-        return lax.fori_loop(jnp.int32(0), length - done.switch, unchecked_step, (last, (later, rows)))[1]
+        later = smoother.with_no_lag(smoother.at_end(done.state._replace(diffuse=None))[0])
+        return lax.fori_loop(jnp.int32(0), length - done.switch, unchecked_step, (last, (later, rows, lags)))[
+            1
+        ]
 
     def attempt(carry: _Attempt) -> _Attempt:
-        earliest, _, _, rows = carry
+        earliest, _, _, rows, lags = carry
         done = fast_filter.run(model, _keep, earliest, settles=False, buffer=(rows, zeros(p, m)))
         assert done.state.diffuse is not None
-        later, rows = unchecked_rows(done)
+        later, rows, lags = unchecked_rows(done, lags)
         end = smoother.at_end(done.state)[0]
         cumulants, sound = _unfolded(done.state.diffuse, later, end, done.switch < length)
-        rows = fast_filter.back_to_start(model, _keep, done, step, (cumulants, rows))[1]
+        _, rows, lags = fast_filter.back_to_start(model, _keep, done, step, (cumulants, rows, lags))
         earliest = jnp.where(done.switch < length // 4, jnp.int32(length // 4), length)
-        return earliest, sound, (done.log_likelihood, done.status), rows
+        return earliest, sound, (done.log_likelihood, done.status), rows, lags
 
-    nothing = (jnp.zeros(()), system.status), ((zeros(m), zeros(m, m)), (zeros(p), zeros(p)))
+    nothing = (jnp.zeros(()), system.status), ((zeros(m), zeros(m, m)), (zeros(p), zeros(p))), zeros(m, m)
     first = (earliest, jnp.bool_(False), *nothing)
-    _, _, ending, rows = lax.while_loop(lambda carry: ~carry[1], attempt, first)
-    return smoothed(FilterState(model.start._replace(diffuse=None), *ending), rows)
+    _, _, ending, rows, lags = lax.while_loop(lambda carry: ~carry[1], attempt, first)
+    return smoothed(FilterState(model.start._replace(diffuse=None), *ending), rows, lags[:-1])
 
 
 def _plain(model: LinearModel, observation: CoefficientTable) -> Smoothed:
     return smooth_system(model.system(observation))
 
 
-@jax.custom_batching.sequential_vmap  # vectorised, a batch would copy all its stored rows at every step
 def _fast(model: LinearModel, observation: CoefficientTable) -> Smoothed:
     # Unchecked rows always apply their transition, so a series with a zero gap is checked throughout.
     moves = lax.optimization_barrier(model.moves)  # XLA takes seconds to constant-fold a long array
@@ -158,4 +169,4 @@ def _fast(model: LinearModel, observation: CoefficientTable) -> Smoothed:
 def smooth(model: LinearModel, observation: CoefficientTable) -> Smoothed:
     if model.start.diffuse is None or not suits(model.y):
         return _plain(model, observation)
-    return with_derivatives_of(_plain, _fast, model, observation)
+    return with_derivatives_of(_plain, functools.partial(by_platform, _fast, _plain), model, observation)

@@ -11,12 +11,12 @@ a Q that is off by as much, however slowly the recursion was converging.
 Anderson and Moore (1979), Optimal Filtering, Prentice-Hall.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from ...._numerics import linalg
+from .. import block
 from ..linear import CoefficientTable
 from ..update import Innovations, ScalarObservations, scan_scalars
 
@@ -25,9 +25,9 @@ _TEST_EVERY = 8
 
 
 def may_settle(length: int, *tables: CoefficientTable) -> bool:
-    """Whether to look for a steady state. Not on an accelerator, where a batch would wait at each series' gaps."""
+    """Whether to look for a steady state."""
     constant = all(table.rows.matrix is None and table.rows.cov is None for table in tables)
-    return constant and length >= LONG and jax.default_backend() == "cpu"
+    return constant and length >= LONG
 
 
 def has_settled(k: Array, old: Float[Array, "m m"], new: Float[Array, "m m"], size: Array) -> Array:
@@ -53,4 +53,6 @@ def repeat(
 
     mean, each = scan_scalars(update, mean, (scalars.target, scalars.loading, last.gain))
     innovation, means = each
+    if block.is_large(len(mean), len(means)):
+        means = means[block.block_ends(len(mean), len(means))]
     return mean, last._replace(innovation=innovation, after=last.after._replace(mean=means))

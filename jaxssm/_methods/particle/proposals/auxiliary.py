@@ -55,7 +55,11 @@ class Auxiliary(AbstractProposal):
                 f"Auxiliary's proposal must be such as ssm.proposals.Guided(), but got {proposal!r}."
             )
         self.proposal = Bootstrap() if proposal is None else proposal
-        self._look_ahead = None if look_ahead is None else read_function(look_ahead, "Auxiliary's look_ahead")
+        self._look_ahead = (
+            None
+            if look_ahead is None
+            else read_function(look_ahead, "Auxiliary's look_ahead", "y, x, t, dt, u")
+        )
 
     def obstacle(self, model: Model) -> str | None:
         if self._look_ahead is None and not has_normal_steps(model.dynamics):

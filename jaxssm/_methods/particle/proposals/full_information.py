@@ -226,7 +226,9 @@ class FullInformation(AbstractConditionedProposal):
     terminal: Function | None
 
     def __init__(self, terminal: Callable[..., tuple[ArrayLike, ArrayLike]] | None = None):
-        self.terminal = None if terminal is None else read_function(terminal, "FullInformation's terminal")
+        self.terminal = (
+            None if terminal is None else read_function(terminal, "FullInformation's terminal", "y, t, u")
+        )
 
     def obstacle(self, model: Model) -> str | None:
         if self.terminal is not None and not isinstance(model.dynamics, SDE):

@@ -51,8 +51,14 @@ class Guided(AbstractConditionedProposal):
     ):
         if (sample is None) != (log_prob is None):
             raise TypeError("Guided needs both sample and log_prob, or neither.")
-        self.sample = None if sample is None else read_function(sample, "Guided's sample")
-        self._log_prob = None if log_prob is None else read_function(log_prob, "Guided's log_prob")
+        self.sample = (
+            None if sample is None else read_function(sample, "Guided's sample", "key, x, y, t, dt, u")
+        )
+        self._log_prob = (
+            None
+            if log_prob is None
+            else read_function(log_prob, "Guided's log_prob", "x_next, x, y, t, dt, u")
+        )
 
     def obstacle(self, model: Model) -> str | None:
         if self.sample is None:

@@ -1,0 +1,299 @@
+"""A filter that keeps one pytree structure from step to step, so that it compiles once and can be a scan's carry.
+
+Labels are static, so a result that held its times as labels would have a new structure after every update. A
+`Stepper` holds its clock in arrays instead. On the host those are float64, whatever the filter's precision.
+"""
+
+import dataclasses
+from typing import cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from .._data import Labels, read_future, read_series
+from .._data.axis import read_t0, read_times
+from .._data.inputs import read_inputs
+from .._data.labels import Clock
+from .._data.tables import is_pandas
+from .._jax.pytrees import altered, bound
+from .._jax.settings import with_own_settings
+from .._methods.base import AbstractMethod, Data
+from .._model.coefficients import Function, is_traced
+from .._model.initial import Stationary
+from .._model.linear import AbstractLinearDynamics
+from .._model.model import Model, first_step, state_size
+from .._numerics.status import Status
+from .._numerics.steps import Steps
+from .._results import Filtered, Forecast, with_rows
+from .._types import AnyArray, InputsLike, TableLike, TimeLike, TimesLike
+from . import compiled, tail
+from .choice import choose_method
+from .onward import Continuation, Ending, inherited, onward_key, run_filter
+from .problem import Problem, check_model, make_data, precision_of, prepare, read_key
+
+_NO_FAULT = Status(np.int32(0), np.int32(-1))  # type: ignore[arg-type]
+_UNIT_CLOCK = Clock(0, -1.0, 1.0)
+
+
+class Stepper(eqx.Module):
+    """What `Filtered` keeps for `update` and `forecast` where the series has no labels but its times."""
+
+    model: Model
+    method: AbstractMethod
+    key: PRNGKeyArray | None
+    carry: PyTree
+    fault: Status
+    clock: AnyArray  # the steps so far, the last time or else `t0`, and the spacing or else NaN
+    labels: Labels = eqx.field(static=True)  # of one row
+    dtype: np.dtype = eqx.field(static=True)
+    may_be_empty: bool = eqx.field(static=True, default=False)
+    has_t0: bool = eqx.field(static=True, default=False)
+
+    __getattribute__ = object.__getattribute__  # Equinox's own is slow, and only wraps bound methods
+
+    @with_own_settings
+    def update(self, y: TableLike | None, times: TimesLike | None, inputs: InputsLike | None) -> Filtered:
+        if isinstance(self.clock, jax.core.Tracer) or is_traced(times):
+            return self._traced_update(y, times, inputs)
+        if (result := self._plain_update(y, times, inputs)) is not None:
+            return result
+        if self.clock[0] > 0:
+            inputs = self._as_rows(y, inputs)
+            return stepping(self._continuation(inputs).updated(y, times, inputs), self)
+        if not is_pandas(y, "DataFrame") and not is_pandas(y, "Series"):
+            y, steps, _ = self._read(y, inputs)
+            inputs = steps.inputs
+        t0 = float(self.clock[1]) if self.has_t0 else None
+        first = prepare(self.model, y, times=times, inputs=inputs, t0=t0, method=self.method, key=self.key)
+        return stepping(run_filter(self.model, first, guards_tail=False), self)
+
+    @with_own_settings
+    def forecast(self, steps: int | None, times: TimesLike | None, inputs: InputsLike | None) -> Forecast:
+        if not is_traced(self.clock):
+            if self.clock[0] == 0:
+                raise ValueError(
+                    "This filter has no rows to forecast from. Call `update(None)` for a missing one."
+                )
+            return self._continuation(inputs).forecast(steps, times, inputs)
+        labels = self._labels(inputs, _UNIT_CLOCK)
+        future, labels = read_future(
+            labels, steps or (None if times is None else jnp.size(times)), inputs=inputs
+        )  # type: ignore[arg-type]
+        y = np.full((labels.length, labels.width), np.nan)
+        future, fault = self._timed(None, future, times)
+        data = make_data(self.model, y, future, onward_key(self.key), self.dtype, continued=True)
+        result = compiled.run(compiled.call, self.method, self.model, data, "forecast", self.carry)
+        result = compiled.labelled(result, self.model, Problem(self.method, data, labels, fault))
+        return with_rows(result, future.times)
+
+    def _plain_update(self, y: object, times: object, inputs: object) -> Filtered | None:
+        """One row of a plain array on the host, without the readers that would take most of its time."""
+        count, last, spacing = np.asarray(self.clock).tolist()
+        if times is not None or inputs is not None or self.labels.input_layout or not (count and spacing > 0):
+            return None
+        if not isinstance(y, np.ndarray | np.floating | float | jax.Array) or isinstance(y, jax.core.Tracer):
+            return None
+        row = np.asarray(y)
+        shapes = (
+            ((), (1,), (1, 1)) if self.labels.width == 1 else ((self.labels.width,), (1, self.labels.width))
+        )
+        if np.ma.isMA(y) or row.dtype.kind != "f" or row.shape not in shapes or np.isinf(row).any():
+            return None
+        if jax.dtypes.canonicalize_dtype(self.dtype) != self.dtype or self.fault is not _NO_FAULT:
+            return None
+        time = np.array([last + spacing])
+        steps = Steps(time.astype(self.dtype), np.array([spacing], self.dtype))
+        data = Data(row.astype(self.dtype).reshape(1, -1), steps, None, onward_key(self.key))
+        if self.labels.continuous:
+            data = make_data(self.model, data.y, steps, data.key, self.dtype, continued=True)
+        bound(self.method, "check_data")(self.model, data)
+        result, carry = compiled.run(compiled.call, self.method, self.model, data, "filter", self.carry)
+        onward = altered(self, key=data.key, carry=carry, clock=np.array([count + 1, time[0], spacing]))
+        return _result(result, onward, time)
+
+    def _traced_update(
+        self, y: TableLike | None, times: TimesLike | None, inputs: InputsLike | None
+    ) -> Filtered:
+        y, steps, _ = self._read(y, inputs)
+        steps, fault = self._timed(y, steps, times)
+        started, key = self.clock[0] > 0, onward_key(self.key)
+        if self.may_be_empty and self.key is not None and key is not None:
+            key = lax.select(jnp.asarray(started), key, self.key)
+        data = make_data(self.model, y, steps, key, self.dtype, continued=started)
+        self.method.check_data(self.model, data)
+        if self.may_be_empty:
+            result, carry = compiled.run(_from_any_step, self.method, self.model, data, self.carry, started)
+        else:
+            result, carry = compiled.run(compiled.call, self.method, self.model, data, "filter", self.carry)
+        spacing = self.clock[2] if times is None else jnp.nan
+        clock = jnp.array([self.clock[0] + len(y), steps.times[-1], spacing], float)
+        onward = altered(self, key=key, carry=carry, fault=fault, clock=clock)
+        return _result(tail.with_fault(result, fault), onward, steps.times.astype(float))
+
+    def _timed(self, y: AnyArray | None, steps: Steps, times: TimesLike | None) -> tuple[Steps, Status]:
+        """The steps at the given times, or at those that follow the clock."""
+        (count, last, spacing), n = jnp.asarray(self.clock), len(steps.times)
+        if times is None:
+            stamps, gaps = (
+                jnp.where(count > 0, last + spacing, 0) + spacing * jnp.arange(n),
+                jnp.full(n, spacing),
+            )
+            gaps = gaps.at[0].set(jnp.where(count > 0, spacing, -last))
+        else:
+            stamps = jnp.asarray(read_times(times, "times"), last.dtype)
+            if len(stamps) != n:
+                raise ValueError(f"`times` has {len(stamps)} entries, but there are {n} rows.")
+            gaps = jnp.diff(stamps, prepend=last[None])
+        gaps = gaps.at[0].set(jnp.where((count > 0) | self.has_t0, gaps[0], 0))
+        steps, fault = tail.usable_steps(
+            y, Steps(stamps, gaps, steps.inputs), self.labels.continuous, before=last, starts=count == 0
+        )
+        return steps, cast(Status, inherited(self.fault, fault, count))
+
+    def _takes_any_inputs(self) -> bool:
+        """An empty filter does not know the layout of its inputs, and may not learn it later."""
+        return self.may_be_empty and self.labels.input_layout is None
+
+    def _as_rows(self, y: TableLike | None, inputs: InputsLike | None) -> InputsLike | None:
+        """Inputs of unknown layout with an axis for the rows, which those of a single row may lack."""
+        shape = np.shape(y)  # type: ignore[arg-type]
+        if not self._takes_any_inputs() or len(shape) > 1 or np.prod(shape) > self.labels.width:
+            return inputs
+        has_rows = lambda u: np.ndim(u) > 1 and len(u) == 1
+        row = lambda u: u if has_rows(u) else (jnp if is_traced(u) else np).asarray(u)[None]
+        return jax.tree.map(row, inputs, is_leaf=lambda node: isinstance(node, list))
+
+    def _labels(self, inputs: InputsLike | None, clock: Clock, rows: AnyArray | range = range(1)) -> Labels:
+        layout = self.labels.input_layout
+        if self._takes_any_inputs() and (leaves := read_inputs(inputs, "inputs", None)):
+            layout = leaves.layout
+        return dataclasses.replace(self.labels, rows=rows, clock=clock, input_layout=layout)  # type: ignore[arg-type]
+
+    def _read(self, y: TableLike | None, inputs: InputsLike | None) -> tuple[AnyArray, Steps, Labels]:
+        """The rows and their inputs, at times that mean nothing."""
+        inputs = self._as_rows(y, inputs)
+        after = self._labels(inputs, _UNIT_CLOCK)
+        return read_series(y, inputs=inputs, continuous=after.continuous, after=after)
+
+    def _continuation(self, inputs: InputsLike | None) -> Continuation:
+        count, last, spacing = np.asarray(self.clock).tolist()
+        clock = Clock(int(count), last, spacing if spacing > 0 else None)
+        fault = None if self.fault is _NO_FAULT else self.fault
+        labels = self._labels(inputs, clock, np.array([last]))
+        return Continuation(
+            Ending(self.model, self.method, last, self.key, labels, self.dtype, fault), self.carry
+        )
+
+
+def _from_any_step(
+    method: AbstractMethod, model: Model, data: Data, carry: PyTree, started: Array
+) -> tuple[Filtered, PyTree]:
+    """The first update starts from the initial law, which may depend on its time and inputs."""
+    onward = lambda carry: lambda: compiled.call(method, model, data, "filter", carry)
+    return lax.cond(started, onward(carry), onward(None))
+
+
+def _result(result: Filtered, onward: Stepper, times: AnyArray) -> Filtered:
+    labels = onward.labels if len(times) == 1 else dataclasses.replace(onward.labels, rows=range(len(times)))
+    named = {"_labels": labels, "_state_names": onward.model.state_names, "_rows": times}
+    fields = vars(result)
+    inner = {
+        name: altered(fields[name], **named) for name in ("predicted", "predicted_states") if fields[name]
+    }
+    return altered(result, **inner, **named, method=type(onward.method).__name__, _onward=onward)
+
+
+def stepping(continued: tuple[Filtered, Continuation], earlier: Stepper | None = None) -> Filtered:
+    """The result, which goes on by a `Stepper` if its series has no labels but its times."""
+    result, (ending, carry) = continued[0], (continued[1].ending, continued[1].carry)
+    labels, clock = ending.labels, ending.labels.clock
+    if labels.labelled or clock.dated or jax.dtypes.canonicalize_dtype(ending.dtype) != ending.dtype:
+        return altered(result, _onward=continued[1])
+    last, spacing = ending.time if clock.last is None else clock.last, clock.spacing or np.nan
+    state = (jnp if is_traced(last) else np).array([clock.elapsed, last, spacing], float)
+    fields = {"key": ending.key, "carry": carry, "fault": ending.fault or _NO_FAULT, "clock": state}
+    if earlier is None:
+        one_row = dataclasses.replace(labels, rows=range(1), clock=Clock(1, None, None))
+        onward = Stepper(ending.model, ending.method, **fields, labels=one_row, dtype=ending.dtype)
+    else:
+        onward = altered(earlier, **fields)
+    return _result(result, onward, np.asarray(labels.rows, float))
+
+
+def empty_filter(
+    model: Model,
+    inputs: InputsLike | None,
+    t0: TimeLike | None,
+    method: AbstractMethod | None,
+    key: PRNGKeyArray | None,
+) -> Filtered:
+    """A filter before its first row. It has the structure of an update by one row, and shows the initial law."""
+    check_model(model)
+    method = choose_method(model, method)
+    key = read_key(key, type(method).__name__ if method.is_random else None)
+    start = 0.0 if t0 is None else read_t0(t0)
+    if not (isinstance(start, float) or is_traced(start)):
+        raise TypeError("A filter without data counts time in numbers, so `t0` cannot be a date.")
+    row = lambda u: (jnp if is_traced(u) else np).asarray(u)[None]
+    rows = jax.tree.map(row, inputs, is_leaf=lambda node: isinstance(node, list))
+
+    def on_a_missing_row(model: Model) -> tuple[Filtered, Continuation]:
+        steps = read_series([np.nan], inputs=rows, continuous=model.dynamics.continuous)[1]
+        y = np.full(
+            (1, _width(model, make_data(model, np.zeros((1, 1)), steps, None, precision_of(model)))), np.nan
+        )
+        problem = prepare(model, y.astype(precision_of(model)), inputs=rows, method=method, key=key)
+        return run_filter(model, problem, guards_tail=False)
+
+    try:
+        result, onward = on_a_missing_row(model)
+    except (TypeError, AttributeError, KeyError) as error:
+        if inputs is not None:
+            raise
+        try:  # nothing moves in that row, so dynamics that need inputs can do without their functions
+            result, onward = on_a_missing_row(_without_functions(model))
+        except (TypeError, AttributeError, KeyError):
+            error.add_note(
+                "If the model needs inputs, give `filter(model, None)` one row of them as `inputs=`."
+            )
+            raise error from None
+    clock = (jnp if is_traced(start) else np).array([0, start, 1], float)
+    labels = dataclasses.replace(onward.ending.labels, clock=Clock(1, None, None))
+    stepper = Stepper(
+        model, method, key, onward.carry, _NO_FAULT, clock, labels, onward.ending.dtype, True, t0 is not None
+    )
+    # A diffuse state is not unidentified before there are data.
+    status = jax.tree.map(
+        lambda found, fine: jnp.where(result.status.failed, found, fine), result.status, _NO_FAULT
+    )
+    return _result(altered(result, status=status), stepper, clock[1:2])
+
+
+def _width(model: Model, data: Data) -> int:
+    """How many series the model observes. A bare density does not say, and is taken to be of one."""
+    x = jnp.zeros(state_size(model, data.steps), data.y.dtype)
+    if getattr(model.observation, "sample", True) is None or not hasattr(model.observation, "log_prob"):
+        return 1
+    t, u = jax.tree.map(jnp.asarray, first_step(data.steps))
+    if hasattr(model.observation, "law"):
+        return len(jax.eval_shape(lambda: model.observation.law(x, t, u)[1]))  # type: ignore[attr-defined]
+    return len(jax.eval_shape(lambda: model.observation.draw(jax.random.key(0), x, t, u)))
+
+
+def _unchanged(x: Array, *_: PyTree) -> Array:
+    return x
+
+
+def _without_functions(model: Model) -> Model:
+    dynamics = model.dynamics
+    if isinstance(model.initial, Stationary):
+        return model
+    functions = {name for name, value in vars(dynamics).items() if callable(value)}
+    new: dict[str, object] = dict.fromkeys(functions & {"matrix", "offset", "cov", "diffusion"}, 1.0)
+    if not isinstance(dynamics, AbstractLinearDynamics):
+        new |= dict.fromkeys(functions & {"fn", "drift"}, Function(_unchanged))
+    return altered(model, dynamics=altered(dynamics, **new))

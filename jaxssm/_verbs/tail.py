@@ -1,0 +1,134 @@
+"""The rows after a series' last observation, which pad it in a batch and must not change its likelihood.
+
+The likelihood never visits them. `filter` and `smooth` predict the state in them, as long as their times and inputs
+can be used and the prediction stays in range. Otherwise no time passes in them, and they repeat the row before.
+"""
+
+from typing import TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from .._jax.branches import largest_in_batch
+from .._jax.pytrees import altered
+from .._methods.base import AbstractMethod, Data, defines
+from .._model.grid import BoundedGrid, make_grid
+from .._model.model import Model
+from .._numerics import draws
+from .._numerics.padded import PaddedSteps, real_rows
+from .._numerics.status import Code, Status, code_if, merge, report
+from .._numerics.steps import Steps
+from .._types import AnyArray
+from .padding import skips_idle_rows
+
+Out = TypeVar("Out")
+
+
+def observed_length(y: AnyArray) -> Array:
+    """The number of rows up to the last that has an observed cell."""
+    return jnp.where(jnp.isnan(y).all(1), 0, jnp.arange(1, len(y) + 1, dtype=jnp.int32)).max()
+
+
+def held_from(steps: Steps, count: Array, before: ArrayLike | None = None) -> Steps:
+    """The steps, of which those from `count` on take no time and repeat the last. `before` is the time before all."""
+    kept = jnp.arange(len(steps.times)) < count
+
+    def held(column: Array) -> Array:
+        column = jnp.asarray(column)
+        # With no row to repeat, the first stays as it is where it can.
+        last = lax.dynamic_index_in_dim(column, jnp.maximum(count - 1, 0), allow_negative_indices=False)
+        last = jnp.where((count > 0) | jnp.isfinite(last), last, jnp.zeros_like(last))
+        return jnp.where(kept.reshape(-1, *[1] * (column.ndim - 1)), column, last)
+
+    times = held(steps.times) if before is None else jnp.where(count > 0, held(steps.times), before)
+    return steps._replace(
+        times=times, gaps=jnp.where(kept, steps.gaps, 0), inputs=jax.tree.map(held, steps.inputs)
+    )
+
+
+def usable_steps(
+    y: AnyArray | None,
+    steps: Steps,
+    continuous: bool,
+    *,
+    predicts: bool = True,
+    before: ArrayLike | None = None,
+    starts: ArrayLike = True,
+) -> tuple[Steps, Status]:
+    """Traced steps without their padding, and a failure if the times are out of order before that.
+
+    Without `y`, no row is padding. Unless the verb `predicts`, all that follow the last observation are.
+    """
+    times, gaps, index = jnp.asarray(steps.times), jnp.asarray(steps.gaps), jnp.arange(len(steps.times))
+    needed = len(index) if y is None else observed_length(y)
+    may_rest = continuous | ((index == 0) & starts)
+    wrong = ~(jnp.isfinite(times) & jnp.isfinite(gaps) & ((gaps > 0) | (may_rest & (gaps == 0))))
+    unusable = jnp.full(len(index), not predicts)
+    for column in jax.tree.leaves(steps.inputs):
+        unusable |= ~jnp.isfinite(column).reshape(len(index), -1).all(1)
+    count = jnp.where(wrong | (unusable & (index >= needed)), index, len(index)).min()
+    return held_from(steps, count, before), report(code_if(count < needed, Code.BAD_TIMES), count)
+
+
+def _at_rest_from(data: Data, count: Array) -> Data:
+    grid = data.grid
+    if grid is not None:
+        moves = grid.step < count
+        size, remaining = jnp.where(moves, grid.size, 0), jnp.where(moves, grid.remaining, 0)
+        grid = grid._replace(size=size, remaining=remaining, resets=grid.resets & moves)
+    return data._replace(steps=held_from(data.steps, count), grid=grid)
+
+
+def without_tail(method: AbstractMethod, data: Data) -> Data:
+    """For the likelihood: no time passes after the last observation, and a method that can skips those rows."""
+    count = jnp.maximum(observed_length(data.y), 1)
+    y, steps, grid, key = _at_rest_from(data, count)
+    if not skips_idle_rows(method):
+        return Data(y, steps, grid, key)
+    real = jnp.arange(len(y)) < count
+    grid = grid and grid._replace(last=jnp.minimum(grid.last, jnp.asarray(grid.last)[count - 1]))
+    return Data(y, cast(Steps, PaddedSteps(*steps[:3], real)), grid, key)
+
+
+def may_have_tail(y: AnyArray) -> bool:
+    return len(y) > 1 and (isinstance(y, jax.core.Tracer) or bool(np.isnan(y[-1]).all()))
+
+
+def with_tail_in_range(method: AbstractMethod, model: Model, data: Data) -> tuple[Data, Status]:
+    """The data, at rest after the last observation if a trial run of the filter goes out of range there.
+
+    The trial has no derivatives. Afterwards it would be too late, since a NaN reaches them from a row that is masked.
+    """
+    if not defines(method, "filter"):
+        return data, report()
+    count, real = jnp.maximum(observed_length(data.y), 1), real_rows(data.steps)
+    in_tail = (jnp.arange(len(data.y)) >= count) & (True if real is None else real)
+
+    def overflows() -> Array:
+        result = method.filter(model, data)[0]
+        columns = jnp.column_stack([result.mean, result.variance, result.predicted.mean])
+        wild = ~(jnp.abs(columns) < np.finfo(columns.dtype).max ** 0.5)
+        lost = result.status.failed | (result.status.code == int(Code.LOST_PARTICLES))
+        in_moments = (wild & ~wild[count - 1] & in_tail[:, None]).any()
+        return jnp.where(lost, result.status.step >= count, in_moments) & in_tail.any()
+
+    trial = lambda: draws.held_fixed(overflows)
+    stops = lax.cond(largest_in_batch(in_tail.any()), trial, lambda: jnp.bool_(False))
+    held = _at_rest_from(data, jnp.where(stops, count, len(data.y)))
+    if isinstance(data.grid, BoundedGrid):  # the tail's gaps may be what overran it
+        held = held._replace(grid=make_grid(model.dynamics, held.steps))
+    return held, report(code_if(stops, Code.UNDEFINED_TAIL), count)
+
+
+def with_fault(result: Out, fault: Status | None) -> Out:
+    """A result whose status includes a fault that the verb found. After a failure its moments are NaN."""
+    if fault is None:
+        return result
+    fields = vars(result)
+    new = {"status": merge(fault, fields["status"])}
+    for name in fields.keys() & {"log_likelihood", "log_likelihood_terms", "mean", "cov"}:
+        new[name] = jnp.where(fault.failed, -jnp.inf if name.startswith("log") else jnp.nan, fields[name])  # type: ignore[assignment]
+    return altered(result, **new)  # type: ignore[type-var]
