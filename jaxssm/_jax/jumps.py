@@ -28,7 +28,8 @@ _ARGUMENT = -1  # among a value's sources, which are otherwise the positions of 
 _TURNS = {"lt", "le", "gt", "ge", "eq", "ne", "sign"}
 _ROUNDS = {"floor", "ceil", "round", "rem", "top_k"}
 _COPIES = {"broadcast_in_dim", "reshape", "squeeze", "slice", "copy", "convert_element_type", "reduce_sum"}
-_CONTINUOUS = {"_interp", "sort", "expm"}  # JAX's functions that compare only to search, or to pick a method
+# JAX's functions that compare only to search, or to pick a method.
+_CONTINUOUS = {"_interp", "sort", "expm", "_betaln"}
 _TRIALS, _NEAR, _FAR = 48, 1e-13, 1e-8
 _DECADES = (
     1e-5,
@@ -115,8 +116,8 @@ class _Walk:
         if name == "cond":
             branches = zip(*(self.through(branch, operands[1:]) for branch in inner), strict=True)
             return [_formula("select_n", (operands[0], *results)) for results in branches]
-        if name == "scan" and {"num_consts", "num_carry"} <= eqn.params.keys():
-            first, count = eqn.params["num_consts"], eqn.params["num_carry"]
+        if name == "scan" and (layout := _consts_and_carry(eqn)):
+            first, count = layout
             args = [each if each.name == "number" else _opaque([each]) for each in operands]
             args[first : first + count] = [_opaque([each]) for each in operands[first : first + count]]
             for _ in range(count + 1):  # enough for a source to reach every part of the carry
@@ -128,6 +129,14 @@ class _Walk:
             each for body in inner for each in self.through(body, [_opaque(operands) for _ in body.invars])
         ]
         return [_opaque([*operands, *results]) for _ in eqn.outvars]
+
+
+def _consts_and_carry(scan: JaxprEqn) -> tuple[int, int] | None:
+    """How many of a scan's operands are constant, and how many are carried. None if JAX does not say."""
+    if "num_carry" in scan.params:  # JAX 0.10
+        return scan.params["num_consts"], scan.params["num_carry"]
+    groups = scan.params["ft_in"].unpack() if hasattr(scan.params.get("ft_in"), "unpack") else ()
+    return (len(groups[0]), len(groups[1])) if len(groups) == 3 else None
 
 
 def _formula(name: str, operands: tuple[_Term, ...], number: float = 0.0) -> _Term:
