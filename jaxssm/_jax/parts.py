@@ -19,6 +19,7 @@ LOCATIONS: dict[str, tuple[str, ...]] = {
     "api": ("jax._src.api:",),  # only if it imports a function of `dtypes` by name
     "deflinear2": ("jax.interpreters.ad:deflinear2",),  # with the first three parts of fused loops
     "Zero": ("jax.interpreters.ad:Zero",),
+    "check_vma": ("jax._src.config:_check_vma",),
     "defvectorized": ("jax.interpreters.batching:defvectorized",),
     # Dead-code elimination.
     "dce_jaxpr": ("jax.interpreters.partial_eval:dce_jaxpr",),

@@ -57,7 +57,10 @@ def by_platform(on_one_cpu: Callable[..., Out], elsewhere: Callable[..., Out], *
 def over_batch(fn: Callable[[PyTree], Out], rows: PyTree) -> Out:
     """`fn` for each row: by a loop on a CPU, and vectorised on any other platform. Both can be differentiated."""
     once = jax.jit(fn)
-    return lax.platform_dependent(rows, cpu=functools.partial(lax.map, once), default=jax.vmap(once))
+    try:
+        return lax.platform_dependent(rows, cpu=functools.partial(lax.map, once), default=jax.vmap(once))
+    except NotImplementedError:  # as for a callback that cannot be vectorised
+        return lax.map(once, rows)
 
 
 def batched(

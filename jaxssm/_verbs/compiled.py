@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._jax.fusion import fuse
+from .._jax.meshes import without_device_types
 from .._jax.programs import program
 from .._jax.pytrees import Skeleton, altered, taken_apart
 from .._jax.tracing import is_tracing
@@ -82,6 +83,12 @@ def with_known_zeros(model: Model) -> Model:
 
 def _run(skeletons: tuple[Skeleton, Skeleton], *arrays: list[ArrayLike]) -> tuple[PyTree, Array]:
     model, (task, method, data, *rest) = map(Skeleton.filled, skeletons, arrays)
+    return _on_model(task, model, method, data, *rest)
+
+
+def _on_model(
+    task: Callable[..., Output], model: Model | Recipe, method: AbstractMethod, data: Data, *rest: object
+) -> tuple[Output, Array]:
     model = with_known_zeros(model.built()) if isinstance(model, Recipe) else model
     data = _guarded(model, data)
     return fuse(lambda: task(method, model, data, *rest)), jnp.zeros(())
@@ -93,6 +100,15 @@ def run(
     """`task(method, model, data, *rest)`, compiled. `task` must be one and the same object on every call."""
     # A Python number in the model would be compiled in, and each new value of it would compile again.
     given = model.recipe if isinstance(model, Rebuilt) else with_known_zeros(model)
+    alone = lambda tree: _on_model(task, *tree)[0]
+    return without_device_types(
+        alone, (given, method, data, *rest), lambda: _as_program(task, method, given, data, rest)
+    )
+
+
+def _as_program(
+    task: Callable[..., Output], method: AbstractMethod | None, given: Model | Recipe, data: Data, rest: tuple
+) -> Output:
     parts = taken_apart(given, data.y.dtype), taken_apart((task, method, data, *rest))
     arrays, skeletons = zip(*parts, strict=True)
     result, done = program(_run, skeletons)(*arrays)

@@ -1,5 +1,6 @@
 """Checking a verb's arguments and converting them to a method's `Data`."""
 
+from operator import call
 from typing import Any, NamedTuple, TypeVar, overload
 
 import jax
@@ -9,9 +10,11 @@ from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._data import Labels, read_series
 from .._data.padded_rows import Padding
+from .._jax.meshes import without_device_types
 from .._jax.pytrees import bound
 from .._jax.tracing import is_tracing
 from .._methods.base import AbstractMethod, Data
+from .._model.base import largest_step
 from .._model.coefficients import is_traced
 from .._model.grid import make_grid
 from .._model.model import Model
@@ -87,7 +90,10 @@ def in_precision(tree: Tree, dtype: np.dtype) -> Tree:
 def make_data(
     model: Model, y: AnyArray, steps: Steps, key: PRNGKeyArray | None, dtype: np.dtype, **grid_options: Any
 ) -> Data:
-    grid = make_grid(model.dynamics, steps, **grid_options)
+    grid = None
+    if largest_step(model.dynamics) is not None:
+        cut = lambda both: make_grid(model.dynamics, both[0], **both[1])
+        grid = (without_device_types if is_traced(steps.gaps) else call)(cut, (steps, grid_options))
     return in_precision(Data(y, steps, grid, key), dtype)  # type: ignore[arg-type]  # y is on the host until compiled code
 
 

@@ -39,7 +39,9 @@ def held_from(steps: Steps, count: Array, before: ArrayLike | None = None) -> St
     def held(column: Array) -> Array:
         column = jnp.asarray(column)
         # With no row to repeat, the first stays as it is where it can.
-        last = lax.dynamic_index_in_dim(column, jnp.maximum(count - 1, 0), allow_negative_indices=False)
+        # A sum picks the row, since a mesh with explicit axes refuses an index for each series.
+        is_last = (jnp.arange(len(column)) == jnp.maximum(count - 1, 0)).reshape(-1, *[1] * (column.ndim - 1))
+        last = jnp.where(is_last, column, jnp.zeros_like(column)).sum(0).astype(column.dtype)
         last = jnp.where((count > 0) | jnp.isfinite(last), last, jnp.zeros_like(last))
         return jnp.where(kept.reshape(-1, *[1] * (column.ndim - 1)), column, last)
 
