@@ -135,7 +135,7 @@ def _consts_and_carry(scan: JaxprEqn) -> tuple[int, int] | None:
     """How many of a scan's operands are constant, and how many are carried. None if JAX does not say."""
     if "num_carry" in scan.params:  # JAX 0.10
         return scan.params["num_consts"], scan.params["num_carry"]
-    groups = scan.params["ft_in"].unpack() if hasattr(scan.params.get("ft_in"), "unpack") else ()
+    groups = scan.params["ft_in"].unpack() if hasattr(scan.params.get("ft_in"), "unpack") else []
     return (len(groups[0]), len(groups[1])) if len(groups) == 3 else None
 
 
