@@ -35,6 +35,7 @@ _SMOOTHER = {"statsmodels": faster(2)}
 _LORENZ = {"dynamax": faster(10), "cuthbert": faster(5)}
 _JAX_FILTERS = {"pypomp": faster(1.2), "cuthbert": faster(1.2)}
 _FACTOR = {"DynamicFactorMQ": faster(2, on_old_jax=1), "DynamicFactorMQ, default filter": faster()}
+_TRAINING = {"dynamax": faster(1.2, on_old_jax=0.6)}
 _TENTH = {"a tenth as many": cost(12)}
 
 WORKS = {
@@ -76,6 +77,15 @@ WORKS = {
         "single",
         "a user's own model, period 52, T = 520, value and gradient",
         {"the first release": faster(5, on_old_jax=2.5)},
+    ),
+    "dense": Work("training", "Kalman, 100 dense states on 100 series", _TRAINING),
+    "network EKF, 1": Work("training", "EKF through a network of width 256, one series", _TRAINING),
+    "network UKF, 1": Work("training", "the same, UKF", _TRAINING),
+    "network EKF, 16": Work("training", "EKF, a minibatch of 16 series", _TRAINING),
+    "network UKF, 16": Work("training", "the same, UKF", _TRAINING),
+    "own times": Work("training", "16 SDE series with their own times", {"`max_steps` by hand": cost(2)}),
+    "one update": Work(
+        "training", "one EKF `update` outside `jit`, value only", {"filterpy": cost(3, on_old_jax=6)}
     ),
     "trend": Work("kalman", "local linear trend, value and gradient", _TREND),
     "trend, synchronous": Work("synchronous", "the same, with synchronous dispatch", _TREND),

@@ -74,8 +74,16 @@ def record(work: str, against: str, ours: float, theirs: float, note: str = "") 
             print(json.dumps([f"{work} / {against}", figure]), file=file)
 
 
-def compare(work: str, ours: Callable[[], Any], peers: dict[str, Callable[[], Any]], note: str = "") -> None:
+def compare(
+    work: str,
+    ours: Callable[[], Any],
+    peers: dict[str, Callable[[], Any]],
+    note: str = "",
+    budget: float = 0.5,
+) -> None:
     """Time `ours` beside each peer, and record their rows."""
-    own, *others = median_seconds(ours, *peers.values())
+    own, *others = median_seconds(ours, *peers.values(), budget=budget)
+    if not peers:
+        print(f"{work}: {1e3 * own:.3g} ms")
     for name, seconds in zip(peers, others, strict=True):
         record(work, name, own, seconds, note)

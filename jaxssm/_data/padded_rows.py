@@ -19,7 +19,7 @@ def _wrong_times(times: np.ndarray, continuous: bool) -> np.ndarray:
 
 
 def _unknown_inputs(column: AnyArray) -> np.ndarray:
-    return ~np.isfinite(column).reshape(len(column), -1).all(1)
+    return np.asarray(~np.isfinite(column).reshape(len(column), -1).all(1))
 
 
 def without_padding(

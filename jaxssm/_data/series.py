@@ -152,7 +152,9 @@ def _read_observations(y: TableLike | None, after: Labels | None) -> LabelledArr
     if after is None:
         table = read_table(y, "y")
     else:
-        table = read_table(np.nan if y is None else row_as_frame(y, after.names), "y")
+        table = read_table(
+            np.full((1, after.width), np.nan) if y is None else row_as_frame(y, after.names), "y"
+        )
         table = match_columns(table, after.names)
     values = table.values
     if values.ndim > 2 or (values.ndim == 0 and after is None):

@@ -104,7 +104,7 @@ def of_arguments(fn: Callable[..., Out], *args: Array) -> tuple[Out, PyTree[bool
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
     dependent = set(closed.jaxpr.invars)
     for eqn in closed.jaxpr.eqns:
-        if dependent.intersection(filter(_is_variable, eqn.invars)):
+        if any(_is_variable(each) and each in dependent for each in eqn.invars):
             dependent.update(eqn.outvars)
     values = parts.require("eval_jaxpr", _TO_CONVERT)(closed.jaxpr, closed.consts, *args)
     flags = [_is_variable(each) and each in dependent for each in closed.jaxpr.outvars]

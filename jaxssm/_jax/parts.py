@@ -45,6 +45,7 @@ LOCATIONS: dict[str, tuple[str, ...]] = {
     "deserialize_and_load": ("jax.experimental.serialize_executable:deserialize_and_load",),
     "get_compile_options": ("jax._src.compiler:get_compile_options",),
     "prepare_lapack_call": ("jaxlib.lapack:prepare_lapack_call",),
+    "auto_layout": ("jax._src.layout:AutoLayout",),  # JAX 0.12
     "jaxlib_version": ("jaxlib:__version__",),
     # Threads and processes.
     "config_states": ("jax._src.config:config_states",),

@@ -10,8 +10,10 @@ Those that take `y`, of shape (T,) or (T, p) with NaN in its missing cells, shar
 - `key`: a random key, for the methods that simulate.
 """
 
+import functools
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,12 +21,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._data import read_steps
 from .._jax.pytrees import altered
-from .._jax.settings import with_own_settings
+from .._jax.settings import is_debugging_nans, own_settings
 from .._methods.base import AbstractMethod
 from .._model.coefficients import check_count, is_traced
 from .._model.model import Model
 from .._numerics.score import conclude
-from .._numerics.status import Status, merge
+from .._numerics.status import Code, Status, merge
 from .._results import Disturbances, Filtered, Forecast, Simulation, Smoothed, with_labels
 from .._types import InputsLike, TableLike, TimeLike, TimesLike
 from . import any_times, compiled, sizes
@@ -36,8 +38,34 @@ from .rows import without_idle_rows
 from .stepping import empty_filter, stepping
 from .tail import usable_steps, with_fault
 
+Arguments = ParamSpec("Arguments")
+Out = TypeVar("Out")
 
-@with_own_settings
+
+def _verb(fn: Callable[Arguments, Out]) -> Callable[Arguments, Out]:
+    """A verb under the library's own settings. With `jax_debug_nans`, a NaN in the model is still an error."""
+
+    @functools.wraps(fn)
+    def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Out:
+        raises = is_debugging_nans()
+        with own_settings():
+            out = fn(*args, **keywords)
+            status = out[1] if isinstance(out, tuple) else getattr(out, "status", None)
+            if raises and fn.__name__ == "log_likelihood" and status is None and not is_traced(out):
+                status = fn(*args, **keywords | {"with_status": True})[1]  # type: ignore[index, operator, call-arg]
+            if (
+                raises
+                and status is not None
+                and not is_traced(status)
+                and status.code == int(Code.NOT_FINITE)
+            ):
+                raise FloatingPointError(status.message)
+            return out
+
+    return call
+
+
+@_verb
 def log_likelihood(
     model: Model,
     y: TableLike,
@@ -68,7 +96,7 @@ def log_likelihood(
     return (total, status) if with_status else total
 
 
-@with_own_settings
+@_verb
 def filter(
     model: Model,
     y: TableLike | None,
@@ -100,7 +128,7 @@ def filter(
     return stepping((result, onward)) if problem.labels.length == 1 else altered(result, _onward=onward)
 
 
-@with_own_settings
+@_verb
 def smooth(
     model: Model,
     y: TableLike,
@@ -151,7 +179,7 @@ def smooth(
     return compiled.labelled(result, model, problem)
 
 
-@with_own_settings
+@_verb
 def smooth_disturbances(
     model: Model,
     y: TableLike,
@@ -180,7 +208,7 @@ def smooth_disturbances(
     return compiled.labelled(_call(model, gaussian, "_smooth_disturbances"), model, problem)
 
 
-@with_own_settings
+@_verb
 def sample_states(
     model: Model,
     y: TableLike,
@@ -215,7 +243,7 @@ def sample_states(
     return paths
 
 
-@with_own_settings
+@_verb
 def forecast(
     model: Model,
     y: TableLike,
@@ -248,7 +276,7 @@ def forecast(
     return compiled.labelled(without_idle_rows(result, future.data, ahead), model, future)
 
 
-@with_own_settings
+@_verb
 def simulate(
     model: Model,
     steps: int | None = None,

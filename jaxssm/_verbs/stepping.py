@@ -19,9 +19,13 @@ from .._data.axis import read_t0, read_times
 from .._data.inputs import read_inputs
 from .._data.labels import Clock
 from .._data.tables import is_pandas
-from .._jax.pytrees import altered, bound
+from .._jax.fusion import fuse
+from .._jax.programs import Bound, bind
+from .._jax.pytrees import altered
 from .._jax.settings import with_own_settings
-from .._methods.base import AbstractMethod, Data
+from .._jax.tracing import is_tracing
+from .._methods.base import AbstractMethod, Data, defines
+from .._model.base import largest_step
 from .._model.coefficients import Function, is_traced
 from .._model.initial import Stationary
 from .._model.linear import AbstractLinearDynamics
@@ -33,10 +37,12 @@ from .._types import AnyArray, InputsLike, TableLike, TimeLike, TimesLike
 from . import compiled, tail
 from .choice import choose_method
 from .onward import Continuation, Ending, inherited, onward_key, run_filter
-from .problem import Problem, check_model, make_data, precision_of, prepare, read_key
+from .problem import Problem, check_model, in_precision, make_data, precision_of, prepare, read_key
 
 _NO_FAULT = Status(np.int32(0), np.int32(-1))  # type: ignore[arg-type]
 _UNIT_CLOCK = Clock(0, -1.0, 1.0)
+_MOST_BOUND_STEPS = 256
+_BOUND_STEPS: dict[tuple[int, int, np.dtype], tuple[Bound, AbstractMethod, Model]] = {}
 
 
 class Stepper(eqx.Module):
@@ -57,7 +63,7 @@ class Stepper(eqx.Module):
 
     @with_own_settings
     def update(self, y: TableLike | None, times: TimesLike | None, inputs: InputsLike | None) -> Filtered:
-        if isinstance(self.clock, jax.core.Tracer) or is_traced(times):
+        if isinstance(self.clock, jax.core.Tracer) or (times is not None and is_traced(times)):
             return self._traced_update(y, times, inputs)
         if (result := self._plain_update(y, times, inputs)) is not None:
             return result
@@ -81,7 +87,9 @@ class Stepper(eqx.Module):
             return self._continuation(inputs).forecast(steps, times, inputs)
         labels = self._labels(inputs, _UNIT_CLOCK)
         future, labels = read_future(
-            labels, steps or (None if times is None else jnp.size(times)), inputs=inputs
+            labels,
+            steps or (None if times is None else jnp.size(read_times(times, "future_times"))),
+            inputs=inputs,
         )  # type: ignore[arg-type]
         y = np.full((labels.length, labels.width), np.nan)
         future, fault = self._timed(None, future, times)
@@ -105,15 +113,15 @@ class Stepper(eqx.Module):
             return None
         if jax.dtypes.canonicalize_dtype(self.dtype) != self.dtype or self.fault is not _NO_FAULT:
             return None
-        time = np.array([last + spacing])
-        steps = Steps(time.astype(self.dtype), np.array([spacing], self.dtype))
-        data = Data(row.astype(self.dtype).reshape(1, -1), steps, None, onward_key(self.key))
-        if self.labels.continuous:
-            data = make_data(self.model, data.y, steps, data.key, self.dtype, continued=True)
-        bound(self.method, "check_data")(self.model, data)
-        result, carry = compiled.run(compiled.call, self.method, self.model, data, "filter", self.carry)
-        onward = altered(self, key=data.key, carry=carry, clock=np.array([count + 1, time[0], spacing]))
-        return _result(result, onward, time)
+        if is_tracing() or type(self.model) is not Model or largest_step(self.model.dynamics) is not None:
+            return None
+        packed = np.empty(row.size + 2, self.dtype)
+        packed[:-2], packed[-2], packed[-1] = row.reshape(-1), last + spacing, spacing
+        if defines(self.method, "check_data"):
+            self.method.check_data(self.model, _unpacked(packed, None))
+        result, carry, key = _bound_step(self.method, self.model, self.dtype)(self.carry, packed, self.key)
+        clock = np.array([count + 1, last + spacing, spacing])
+        return _result(result, altered(self, key=key, carry=carry, clock=clock), clock[1:2])
 
     def _traced_update(
         self, y: TableLike | None, times: TimesLike | None, inputs: InputsLike | None
@@ -187,6 +195,28 @@ class Stepper(eqx.Module):
         return Continuation(
             Ending(self.model, self.method, last, self.key, labels, self.dtype, fault), self.carry
         )
+
+
+def _unpacked(packed: AnyArray, key: PRNGKeyArray | None) -> Data:
+    """A row with its time and gap, which go to the device as one array."""
+    return Data(packed[None, :-2], Steps(packed[-2:-1], packed[-1:]), None, key)  # type: ignore[arg-type]
+
+
+def _step(
+    parts: tuple[AbstractMethod, Model], carry: PyTree, packed: Array, key: PRNGKeyArray | None
+) -> tuple[Filtered, PyTree, PRNGKeyArray | None]:
+    data = _unpacked(packed, onward_key(key))
+    return *fuse(lambda: compiled.call(*parts, data, "filter", carry)), data.key
+
+
+def _bound_step(method: AbstractMethod, model: Model, dtype: np.dtype) -> Bound:
+    """`_step` with the model already on the device. The entry holds both objects, so that their ids stay theirs."""
+    if (entry := _BOUND_STEPS.get((id(method), id(model), dtype))) is None:
+        if len(_BOUND_STEPS) >= _MOST_BOUND_STEPS:
+            _BOUND_STEPS.clear()
+        step = bind(_step, (method, in_precision(compiled.with_known_zeros(model), dtype)))
+        entry = _BOUND_STEPS[id(method), id(model), dtype] = step, method, model
+    return entry[0]
 
 
 def _from_any_step(

@@ -4,6 +4,7 @@ Without those of the table, programs are plain `jax.jit` functions. The other fu
 their callers then do without the disk.
 """
 
+import copyreg
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -60,6 +61,9 @@ def initialise_lapack() -> None:
 
 
 def serialise(compiled: Compiled) -> bytes:
+    # JAX would pickle a copy of this singleton. A loop would then refuse the loaded program's results as its carry.
+    if (layout := parts.find("auto_layout")) is not None:
+        copyreg.pickle(type(layout), lambda _: (parts.find, ("auto_layout",)))
     return parts.find("serialize")(compiled)[0]
 
 

@@ -55,7 +55,7 @@ def of_text(
         return None
     values = [part for constant in constants for part in (jax.typeof(constant), _bytes(constant))]
     results = [(aval.str_short(), aval.weak_type) for aval in traced.jaxpr.out_avals]
-    return _digest("text", setting, text.encode(), shapes[1:], used, results, *values)
+    return _digest("lowered", setting, text.encode(), shapes[1:], used, results, *values)
 
 
 def of_source(setting: str, source: tuple) -> str:

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..._numerics import cholesky, linalg
 from ..._numerics.linalg import matmul
@@ -50,7 +50,7 @@ def scan_blocks(
     m: int,
     per_block: object = None,
     reverse: bool = False,
-) -> tuple[Carry, Out, object]:
+) -> tuple[Carry, Out, PyTree]:
     """`lax.scan` of `step(carry, scalars, per_block)`, whose outputs are for each scalar and for the block.
 
     The last block is filled up with zeros, which stand for missing cells.

@@ -131,15 +131,15 @@ def _block_update(
     v, f = standard * scale, scale**2
     rounding = jax.vmap(_rounding, (None, 0))(state, scalars)
     is_finite = jnp.isfinite(variances).all()
-    _, code = jax.vmap(_check, (None, 0, 0, 0, 0))(
+    code = jax.vmap(_check, (None, 0, 0, 0, 0))(
         state, scalars, jnp.where(is_finite, v, jnp.nan), f, rounding
-    )
+    )[1]
     precision = jnp.where(seen, 1 / f, 0)
     log_density = _log_density(seen, f, standard**2).astype(v.dtype)
     updated = state._replace(
         mean=state.mean + vecmat(standard, w), cov=state.cov - linalg.symmetrise(linalg.matmul(w.T, w))
     )
-    without_state = lambda *fields: Innovations(*fields[:-1], None)  # type: ignore[arg-type]
+    without_state = lambda *fields: Innovations._make([*fields[:-1], None])
     innovations = without_state(log_density, code, v, precision, f, precision, w / scale[:, None], None, None)
 
     def one_by_one() -> tuple[GaussianState, Innovations]:
