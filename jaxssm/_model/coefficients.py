@@ -97,8 +97,10 @@ def _check_signature(fn: Callable[..., Any], name: str, arguments: str) -> None:
     # Equinox binds a method as a module, whose own signature takes anything.
     if inspect.isfunction(getattr(called, "__func__", None)) and not inspect.ismethod(called):
         called = called.__func__.__get__(called.__self__)
-    try:  # a decorator may change the signature, but `jit` does not
-        signature = inspect.signature(called, follow_wrapped=isinstance(called, jax.stages.Wrapped))
+    # A decorator may change the signature, but `jit` and those of Equinox's layers do not.
+    is_plain = isinstance(called, jax.stages.Wrapped) or type(fn).__module__.startswith("equinox.")
+    try:
+        signature = inspect.signature(called, follow_wrapped=is_plain)
     except (TypeError, ValueError):
         return
     try:

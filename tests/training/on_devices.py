@@ -24,10 +24,10 @@ def check(method, transformations):
         model = ssm.Model(ssm.Normal(1.0, 1.0), move, ssm.LinearObservation(1.0, 1.0))
         return ssm.log_likelihood(model, y, method=method, key=key)
 
-    ys = np.random.default_rng(0).normal(size=(14, 5))
+    ys = np.random.default_rng(0).normal(size=(26, 5))
     ys[1, 3:] = np.nan
     batch, each = (
-        (ys, np.linspace(0, 1, 14), jax.random.split(jax.random.key(0), 14)),
+        (ys, np.linspace(0, 1, 26), jax.random.split(jax.random.key(0), 26)),
         jax.vmap(value, (None, 0, 0, 0)),
     )
     total = lambda each: lambda a, *batch: each(a, *batch).sum()
@@ -37,7 +37,7 @@ def check(method, transformations):
         np.testing.assert_allclose(jax.jit(jax.jacfwd(total(jax.checkpoint(each))))(0.8, *batch), right[1])
         np.testing.assert_allclose(with_gradient(jax.checkpoint(each))(0.8, *batch), right)
         text = jax.export.export(with_gradient(each), platforms=["cuda"])(0.8, *batch).mlir_module()
-        assert not re.search(r"constant dense<14> : tensor<i|callback|lapack|xla_cpu", text)
+        assert not re.search(r"constant dense<26> : tensor<i|callback|lapack|xla_cpu", text)
     for kind in set(transformations) - {"plain"}:
         axis = AxisType.Explicit if kind == "explicit" else AxisType.Auto
         mesh, rows = jax.make_mesh((2,), ("b",), axis_types=(axis,)), PartitionSpec("b")

@@ -69,7 +69,7 @@ def test_dynamics_that_overflow_in_the_padding(verb):
         return result.log_likelihood + (result.mean[:, 0] ** 2 * ~jnp.isnan(y)).sum(), result.status
 
     run = jax.jit(jax.vmap(jax.value_and_grad(loss, has_aux=True), (None, 0)))
-    ys = np.stack([pad(Y, np.nan, 20), np.full(27, np.nan), np.append(np.zeros(20), Y)])
+    ys = np.stack([pad(Y, np.nan, 60), np.full(67, np.nan), np.append(np.zeros(60), Y)])
     (values, status), gradients = run(0.1, ys)
     assert status.name[0] == "undefined_tail" and status.name[2] == "ok" and np.isfinite(gradients).all()
     alone = lambda a: loss(a, Y)[0]

@@ -127,7 +127,7 @@ class AbstractGaussianMethod(AbstractMethod):
         )
 
     def covariances_kept(self, model: Model, data: Data, verb: str) -> int:
-        return 1 if verb == "filter" else 3  # a backward pass stores more for each step
+        return 2 if verb == "filter" else 3  # a backward pass stores more for each step
 
     @abc.abstractmethod
     def _filtering_system(self, model: Model, data: Data) -> System:

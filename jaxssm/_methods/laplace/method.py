@@ -93,7 +93,7 @@ class Laplace(AbstractMethod):
     gradient_kind = always_exact  # the draws only correct the approximation, and smoothly for one key
 
     def covariances_kept(self, model: Model, data: Data, verb: str) -> int:
-        return 1 if verb == "filter" else 3  # a backward pass stores more for each step
+        return 2 if verb == "filter" else 3  # a backward pass stores more for each step
 
     def obstacle(self, model: Model) -> str | None:
         if not isinstance(model.observation, FamilyObservation):
