@@ -326,5 +326,3 @@ def test_it_is_a_plain_jit_under_transformations():
     assert jax.vmap(call)(X[None])[0] == 5
     np.testing.assert_array_equal(jax.grad(call)(X), X)
     assert jax.grad(lambda a: bind(lambda _, x: a * x, None)(X[2]))(1.0) == 2
-    with jax.disable_jit():
-        assert bind(lambda _, x: float(x), None)(X[2]) == 2

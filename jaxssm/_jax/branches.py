@@ -46,23 +46,30 @@ def zeros_like_shapes(shapes: Out) -> Out:
 
 
 def only_if(
-    needed: Array, fn: Callable[..., Out], otherwise: Callable[[Out], Out], *args: PyTree, wide: bool
+    needed: Array,
+    fn: Callable[..., Out],
+    otherwise: Callable[[Out], Out],
+    *args: PyTree,
+    wide: bool,
+    sound: Callable[[Out], Array] | None = None,
 ) -> Out:
     """`fn(*args)` if `needed`, and else `otherwise(zeros like its result)`. `fn` may be undefined where not needed.
 
     With `wide`, a batch shares the arrays that `fn` closes over, and their gradient. An element whose result is
-    not needed, or not finite, then adds nothing to that gradient.
+    not needed, or not `sound`, then adds nothing to that gradient.
     """
     traced_once = jax.jit(fn)
     zeros = zeros_like_shapes(traced_once.eval_shape(*args))
     if not wide:
         return lax.cond(needed, traced_once, lambda *_: otherwise(zeros), *args)
-    out = lax.cond(_true_if_batched(needed), lambda: contained(fn, needed, *args), lambda: zeros)
+    out = lax.cond(_true_if_batched(needed), lambda: contained(fn, needed, *args, sound=sound), lambda: zeros)
     return jax.tree.map(lambda a, b: jnp.where(needed, a, b), out, otherwise(zeros))
 
 
-def contained(fn: Callable[..., Out], needed: Array, *args: PyTree) -> Out:
-    """`fn(*args)`, whose derivative is exactly zero unless it is `needed` and its arguments and result are finite.
+def contained(
+    fn: Callable[..., Out], needed: Array, *args: PyTree, sound: Callable[[Out], Array] | None = None
+) -> Out:
+    """`fn(*args)`, whose derivative is exactly zero unless it is `needed`, and its result `sound` (or else finite).
 
     Masking the result is not enough, since zero times a NaN that the backward pass has stored is NaN. So the stored
     values that depend on the `args` are replaced by ones.
@@ -71,11 +78,13 @@ def contained(fn: Callable[..., Out], needed: Array, *args: PyTree) -> Out:
     shared, leaves = len(consts), jax.tree.leaves(args)
     flat = lambda inputs: jax.tree.leaves(call(inputs[:shared], *inputs[shared:-1]))
 
+    is_sound = lambda out: (sound or all_finite)(jax.tree.unflatten(jax.tree.structure(shapes), out))
+
     @jax.custom_jvp
     def evaluate(*inputs: Array) -> list[Array]:
         # Under vmap each value must be batched as its tangent is. The compiler drops the second operand.
         out = flat(inputs)
-        return _batched_like(out, inputs[-1] & _all_finite(out))
+        return _batched_like(out, inputs[-1] & is_sound(out))
 
     def derivative(inputs: Sequence[Array], tangents: Sequence[Tangent]) -> tuple[list[Array], list[Array]]:
         directions = perturbed(tangents)
@@ -87,7 +96,7 @@ def contained(fn: Callable[..., Out], needed: Array, *args: PyTree) -> Out:
             )
 
         (out, linear), (_, varies) = of_arguments(linearised, *inputs[shared:])
-        usable = inputs[-1] & _all_finite(out)
+        usable = inputs[-1] & is_sound(out)
         safe = lambda x, varies: jnp.where(usable, x, jnp.ones_like(x)) if varies and _is_real(x) else x
         changes = jax.tree.map(safe, linear, varies)(directions)
         return _batched_like(out, usable), [jnp.where(usable, x, 0) if _is_real(x) else x for x in changes]
@@ -100,8 +109,8 @@ def _is_real(x: Array) -> bool:
     return jnp.issubdtype(x.dtype, jnp.floating)
 
 
-def _all_finite(arrays: list[Array]) -> Array:
-    return jnp.stack([jnp.isfinite(x).all() for x in arrays if _is_real(x)]).all()
+def all_finite(tree: PyTree) -> Array:
+    return jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(tree) if _is_real(x)]).all()
 
 
 def _batched_like(arrays: list[Array], flag: Array) -> list[Array]:

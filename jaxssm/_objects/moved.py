@@ -75,7 +75,7 @@ NAMES: dict[str, str] = {
     "_methods.particle.proposal:Bootstrap": "_methods.particle.proposals.bootstrap:Bootstrap",
     "_methods.particle.steering:AbstractSteeredProposal": "_methods.particle.proposals.conditioning:AbstractConditionedProposal",
     "_model.feedback:Last": "_model.feedback:LastStep",
-    "_verbs.onward:Onward": "_verbs.onward:Continuation",
+    "_verbs.onward:Onward": "_verbs.stepping:LabelledContinuation",
     "models._influenza:_Spread": "models._influenza:_Transmission",
     "models._influenza:_Start": "models._influenza:_IndexCase",
 }

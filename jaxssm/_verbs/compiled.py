@@ -22,7 +22,7 @@ from .._model.model import Model, state_size
 from .._model.moving_jumps import unless_a_jump_moves
 from .._model.simulation import draw_series
 from .._numerics.score import conclude, with_score
-from .._numerics.status import FIRST_FAILURE, Code, Status
+from .._numerics.status import FIRST_FAILURE, Code, Status, merge
 from .._objects import is_built_in
 from .._results import Forecast, Result, Simulation, with_labels
 from . import sizes, tail
@@ -145,6 +145,12 @@ def filter_and_forecast(method: AbstractMethod, model: Model, data: Data, future
     sizes.check_likelihood(method, model, data)
     sizes.check_verb(method, model, future, "forecast")
     return method.forecast(model, future, method.filter(model, data)[1])
+
+
+def sample_guarding_tail(method: AbstractMethod, model: Model, data: Data, n: int) -> tuple[Array, Status]:
+    data, held = tail.with_tail_in_range(method, model, data)
+    paths, status = sample_states(method, model, data, n)
+    return paths, merge(status, held)
 
 
 def sample_states(method: AbstractMethod, model: Model, data: Data, n: int) -> tuple[Array, Status]:

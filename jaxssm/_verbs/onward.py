@@ -95,15 +95,10 @@ def _without_a_fault(state: State) -> State:
 
 
 class Continuation(eqx.Module):
-    """What `Filtered` keeps for `update` and `forecast`: the end of the series and the filter's last state."""
+    """The end of a series, and the filter's last state."""
 
     ending: Ending
     carry: PyTree
-
-    def update(self, y: TableLike | None, times: TimesLike | None, inputs: InputsLike | None) -> Filtered:
-        from .stepping import stepping
-
-        return stepping(self.updated(y, times, inputs))
 
     def updated(
         self, y: TableLike | None, times: TimesLike | None, inputs: InputsLike | None

@@ -20,7 +20,6 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._data import read_steps
-from .._jax.pytrees import altered
 from .._jax.settings import is_debugging_nans, own_settings
 from .._methods.base import AbstractMethod
 from .._model.coefficients import check_count, is_traced
@@ -31,12 +30,13 @@ from .._results import Disturbances, Filtered, Forecast, Simulation, Smoothed, w
 from .._types import InputsLike, TableLike, TimeLike, TimesLike
 from . import any_times, compiled, sizes
 from .choice import require_gaussian
+from .empty import empty_filter
 from .onward import Ending, merged, run_filter
 from .padding import padded, padded_future
 from .problem import Problem, check_model, make_data, precision_of, prepare, read_key
 from .rows import without_idle_rows
-from .stepping import empty_filter, stepping
-from .tail import usable_steps, with_fault
+from .stepping import stepping
+from .tail import may_have_tail, usable_steps, with_fault
 
 Arguments = ParamSpec("Arguments")
 Out = TypeVar("Out")
@@ -52,7 +52,7 @@ def _verb(fn: Callable[Arguments, Out]) -> Callable[Arguments, Out]:
             out = fn(*args, **keywords)
             status = out[1] if isinstance(out, tuple) else getattr(out, "status", None)
             if raises and fn.__name__ == "log_likelihood" and status is None and not is_traced(out):
-                status = fn(*args, **keywords | {"with_status": True})[1]  # type: ignore[index, operator, call-arg]
+                status = fn(*args, **keywords | {"with_status": True})[1]  # type: ignore[index, operator, arg-type]
             if (
                 raises
                 and status is not None
@@ -124,8 +124,7 @@ def filter(
             )
         return empty_filter(model, inputs, t0, method, key)
     problem = prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key, padding="unusable")
-    result, onward = run_filter(model, problem)
-    return stepping((result, onward)) if problem.labels.length == 1 else altered(result, _onward=onward)
+    return stepping(run_filter(model, problem))
 
 
 @_verb
@@ -234,7 +233,8 @@ def sample_states(
     problem = prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key, padding="unusable")
     n = check_count(n, "n", 1)
     if at is None:
-        paths, status = compiled.run(compiled.sample_states, problem.method, model, problem.data, n)
+        task = compiled.sample_guarding_tail if may_have_tail(problem.data.y) else compiled.sample_states
+        paths, status = compiled.run(task, problem.method, model, problem.data, n)
     else:
         paths, status = any_times.sample_states(model, problem, at, n)
     if problem.fault is not None:

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._data import Labels, read_future, read_series
-from .._data.axis import read_t0, read_times
+from .._data.axis import read_times
 from .._data.inputs import read_inputs
 from .._data.labels import Clock
 from .._data.tables import is_pandas
@@ -26,23 +26,27 @@ from .._jax.settings import with_own_settings
 from .._jax.tracing import is_tracing
 from .._methods.base import AbstractMethod, Data, defines
 from .._model.base import largest_step
-from .._model.coefficients import Function, is_traced
-from .._model.initial import Stationary
-from .._model.linear import AbstractLinearDynamics
-from .._model.model import Model, first_step, state_size
+from .._model.coefficients import is_traced
+from .._model.model import Model
 from .._numerics.status import Status
 from .._numerics.steps import Steps
 from .._results import Filtered, Forecast, with_rows
-from .._types import AnyArray, InputsLike, TableLike, TimeLike, TimesLike
+from .._types import AnyArray, InputsLike, TableLike, TimesLike
 from . import compiled, tail
-from .choice import choose_method
 from .onward import Continuation, Ending, inherited, onward_key, run_filter
-from .problem import Problem, check_model, in_precision, make_data, precision_of, prepare, read_key
+from .problem import Problem, in_precision, make_data, prepare
 
-_NO_FAULT = Status(np.int32(0), np.int32(-1))  # type: ignore[arg-type]
+NO_FAULT = Status(np.int32(0), np.int32(-1))  # type: ignore[arg-type]
 _UNIT_CLOCK = Clock(0, -1.0, 1.0)
 _MOST_BOUND_STEPS = 256
 _BOUND_STEPS: dict[tuple[int, int, np.dtype], tuple[Bound, AbstractMethod, Model]] = {}
+
+
+class LabelledContinuation(Continuation):
+    """What `Filtered` keeps for `update` and `forecast` of any series."""
+
+    def update(self, y: TableLike | None, times: TimesLike | None, inputs: InputsLike | None) -> Filtered:
+        return stepping(self.updated(y, times, inputs))
 
 
 class Stepper(eqx.Module):
@@ -111,7 +115,7 @@ class Stepper(eqx.Module):
         )
         if np.ma.isMA(y) or row.dtype.kind != "f" or row.shape not in shapes or np.isinf(row).any():
             return None
-        if jax.dtypes.canonicalize_dtype(self.dtype) != self.dtype or self.fault is not _NO_FAULT:
+        if jax.dtypes.canonicalize_dtype(self.dtype) != self.dtype or self.fault is not NO_FAULT:
             return None
         if is_tracing() or type(self.model) is not Model or largest_step(self.model.dynamics) is not None:
             return None
@@ -121,7 +125,7 @@ class Stepper(eqx.Module):
             self.method.check_data(self.model, _unpacked(packed, None))
         result, carry, key = _bound_step(self.method, self.model, self.dtype)(self.carry, packed, self.key)
         clock = np.array([count + 1, last + spacing, spacing])
-        return _result(result, altered(self, key=key, carry=carry, clock=clock), clock[1:2])
+        return stepped(result, altered(self, key=key, carry=carry, clock=clock), clock[1:2])
 
     def _traced_update(
         self, y: TableLike | None, times: TimesLike | None, inputs: InputsLike | None
@@ -140,7 +144,7 @@ class Stepper(eqx.Module):
         spacing = self.clock[2] if times is None else jnp.nan
         clock = jnp.array([self.clock[0] + len(y), steps.times[-1], spacing], float)
         onward = altered(self, key=key, carry=carry, fault=fault, clock=clock)
-        return _result(tail.with_fault(result, fault), onward, steps.times.astype(float))
+        return stepped(tail.with_fault(result, fault), onward, steps.times.astype(float))
 
     def _timed(self, y: AnyArray | None, steps: Steps, times: TimesLike | None) -> tuple[Steps, Status]:
         """The steps at the given times, or at those that follow the clock."""
@@ -190,7 +194,7 @@ class Stepper(eqx.Module):
     def _continuation(self, inputs: InputsLike | None) -> Continuation:
         count, last, spacing = np.asarray(self.clock).tolist()
         clock = Clock(int(count), last, spacing if spacing > 0 else None)
-        fault = None if self.fault is _NO_FAULT else self.fault
+        fault = self.fault if is_traced(self.fault) or np.asarray(self.fault.code) else None
         labels = self._labels(inputs, clock, np.array([last]))
         return Continuation(
             Ending(self.model, self.method, last, self.key, labels, self.dtype, fault), self.carry
@@ -206,7 +210,8 @@ def _step(
     parts: tuple[AbstractMethod, Model], carry: PyTree, packed: Array, key: PRNGKeyArray | None
 ) -> tuple[Filtered, PyTree, PRNGKeyArray | None]:
     data = _unpacked(packed, onward_key(key))
-    return *fuse(lambda: compiled.call(*parts, data, "filter", carry)), data.key
+    result, carry = fuse(lambda: compiled.call(*parts, data, "filter", carry))
+    return result, carry, data.key
 
 
 def _bound_step(method: AbstractMethod, model: Model, dtype: np.dtype) -> Bound:
@@ -227,7 +232,7 @@ def _from_any_step(
     return lax.cond(started, onward(carry), onward(None))
 
 
-def _result(result: Filtered, onward: Stepper, times: AnyArray) -> Filtered:
+def stepped(result: Filtered, onward: Stepper, times: AnyArray) -> Filtered:
     labels = onward.labels if len(times) == 1 else dataclasses.replace(onward.labels, rows=range(len(times)))
     named = {"_labels": labels, "_state_names": onward.model.state_names, "_rows": times}
     fields = vars(result)
@@ -241,89 +246,20 @@ def stepping(continued: tuple[Filtered, Continuation], earlier: Stepper | None =
     """The result, which goes on by a `Stepper` if its series has no labels but its times."""
     result, (ending, carry) = continued[0], (continued[1].ending, continued[1].carry)
     labels, clock = ending.labels, ending.labels.clock
-    if labels.labelled or clock.dated or jax.dtypes.canonicalize_dtype(ending.dtype) != ending.dtype:
-        return altered(result, _onward=continued[1])
+    is_long = labels.length > 1 and labels.length == clock.elapsed  # its own rows keep their labels
+    if (
+        (is_long and earlier is None)
+        or labels.labelled
+        or clock.dated
+        or jax.dtypes.canonicalize_dtype(ending.dtype) != ending.dtype
+    ):
+        return altered(result, _onward=LabelledContinuation(ending, carry))
     last, spacing = ending.time if clock.last is None else clock.last, clock.spacing or np.nan
     state = (jnp if is_traced(last) else np).array([clock.elapsed, last, spacing], float)
-    fields = {"key": ending.key, "carry": carry, "fault": ending.fault or _NO_FAULT, "clock": state}
+    fields = {"key": ending.key, "carry": carry, "fault": ending.fault or NO_FAULT, "clock": state}
     if earlier is None:
         one_row = dataclasses.replace(labels, rows=range(1), clock=Clock(1, None, None))
         onward = Stepper(ending.model, ending.method, **fields, labels=one_row, dtype=ending.dtype)
     else:
         onward = altered(earlier, **fields)
-    return _result(result, onward, np.asarray(labels.rows, float))
-
-
-def empty_filter(
-    model: Model,
-    inputs: InputsLike | None,
-    t0: TimeLike | None,
-    method: AbstractMethod | None,
-    key: PRNGKeyArray | None,
-) -> Filtered:
-    """A filter before its first row. It has the structure of an update by one row, and shows the initial law."""
-    check_model(model)
-    method = choose_method(model, method)
-    key = read_key(key, type(method).__name__ if method.is_random else None)
-    start = 0.0 if t0 is None else read_t0(t0)
-    if not (isinstance(start, float) or is_traced(start)):
-        raise TypeError("A filter without data counts time in numbers, so `t0` cannot be a date.")
-    row = lambda u: (jnp if is_traced(u) else np).asarray(u)[None]
-    rows = jax.tree.map(row, inputs, is_leaf=lambda node: isinstance(node, list))
-
-    def on_a_missing_row(model: Model) -> tuple[Filtered, Continuation]:
-        steps = read_series([np.nan], inputs=rows, continuous=model.dynamics.continuous)[1]
-        y = np.full(
-            (1, _width(model, make_data(model, np.zeros((1, 1)), steps, None, precision_of(model)))), np.nan
-        )
-        problem = prepare(model, y.astype(precision_of(model)), inputs=rows, method=method, key=key)
-        return run_filter(model, problem, guards_tail=False)
-
-    try:
-        result, onward = on_a_missing_row(model)
-    except (TypeError, AttributeError, KeyError) as error:
-        if inputs is not None:
-            raise
-        try:  # nothing moves in that row, so dynamics that need inputs can do without their functions
-            result, onward = on_a_missing_row(_without_functions(model))
-        except (TypeError, AttributeError, KeyError):
-            error.add_note(
-                "If the model needs inputs, give `filter(model, None)` one row of them as `inputs=`."
-            )
-            raise error from None
-    clock = (jnp if is_traced(start) else np).array([0, start, 1], float)
-    labels = dataclasses.replace(onward.ending.labels, clock=Clock(1, None, None))
-    stepper = Stepper(
-        model, method, key, onward.carry, _NO_FAULT, clock, labels, onward.ending.dtype, True, t0 is not None
-    )
-    # A diffuse state is not unidentified before there are data.
-    status = jax.tree.map(
-        lambda found, fine: jnp.where(result.status.failed, found, fine), result.status, _NO_FAULT
-    )
-    return _result(altered(result, status=status), stepper, clock[1:2])
-
-
-def _width(model: Model, data: Data) -> int:
-    """How many series the model observes. A bare density does not say, and is taken to be of one."""
-    x = jnp.zeros(state_size(model, data.steps), data.y.dtype)
-    if getattr(model.observation, "sample", True) is None or not hasattr(model.observation, "log_prob"):
-        return 1
-    t, u = jax.tree.map(jnp.asarray, first_step(data.steps))
-    if hasattr(model.observation, "law"):
-        return len(jax.eval_shape(lambda: model.observation.law(x, t, u)[1]))  # type: ignore[attr-defined]
-    return len(jax.eval_shape(lambda: model.observation.draw(jax.random.key(0), x, t, u)))
-
-
-def _unchanged(x: Array, *_: PyTree) -> Array:
-    return x
-
-
-def _without_functions(model: Model) -> Model:
-    dynamics = model.dynamics
-    if isinstance(model.initial, Stationary):
-        return model
-    functions = {name for name, value in vars(dynamics).items() if callable(value)}
-    new: dict[str, object] = dict.fromkeys(functions & {"matrix", "offset", "cov", "diffusion"}, 1.0)
-    if not isinstance(dynamics, AbstractLinearDynamics):
-        new |= dict.fromkeys(functions & {"fn", "drift"}, Function(_unchanged))
-    return altered(model, dynamics=altered(dynamics, **new))
+    return stepped(result, onward, np.asarray(labels.rows, float))

@@ -4,6 +4,7 @@ The likelihood never visits them. `filter` and `smooth` predict the state in the
 can be used and the prediction stays in range. Otherwise no time passes in them, and they repeat the row before.
 """
 
+from collections.abc import Callable
 from typing import TypeVar, cast
 
 import jax
@@ -13,9 +14,11 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .._jax.branches import largest_in_batch
+from .._jax.jaxpr import closure_convert, has_forward_derivative
 from .._jax.pytrees import altered
 from .._methods.base import AbstractMethod, Data, defines
 from .._model.grid import BoundedGrid, make_grid
+from .._model.initial import has_diffuse_part
 from .._model.model import Model
 from .._numerics import draws
 from .._numerics.padded import PaddedSteps, real_rows
@@ -36,19 +39,18 @@ def held_from(steps: Steps, count: Array, before: ArrayLike | None = None) -> St
     """The steps, of which those from `count` on take no time and repeat the last. `before` is the time before all."""
     kept = jnp.arange(len(steps.times)) < count
 
-    def held(column: Array) -> Array:
+    def held(column: Array, filler: ArrayLike) -> Array:
         column = jnp.asarray(column)
-        # With no row to repeat, the first stays as it is where it can.
         # A sum picks the row, since a mesh with explicit axes refuses an index for each series.
-        is_last = (jnp.arange(len(column)) == jnp.maximum(count - 1, 0)).reshape(-1, *[1] * (column.ndim - 1))
+        is_last = (jnp.arange(len(column)) == count - 1).reshape(-1, *[1] * (column.ndim - 1))
         last = jnp.where(is_last, column, jnp.zeros_like(column)).sum(0).astype(column.dtype)
-        last = jnp.where((count > 0) | jnp.isfinite(last), last, jnp.zeros_like(last))
+        last = jnp.where(count > 0, last, jnp.asarray(filler, column.dtype))
         return jnp.where(kept.reshape(-1, *[1] * (column.ndim - 1)), column, last)
 
-    times = held(steps.times) if before is None else jnp.where(count > 0, held(steps.times), before)
-    return steps._replace(
-        times=times, gaps=jnp.where(kept, steps.gaps, 0), inputs=jax.tree.map(held, steps.inputs)
-    )
+    # With no row to repeat, the inputs are ones, at which more functions are defined than at zeros.
+    inputs, first = jax.tree.map(lambda column: held(column, 1), steps.inputs), jnp.nan_to_num(steps.times[0])
+    times = held(steps.times, first if before is None else before)
+    return steps._replace(times=times, gaps=jnp.where(kept, steps.gaps, 0), inputs=inputs)
 
 
 def usable_steps(
@@ -86,8 +88,8 @@ def _at_rest_from(data: Data, count: Array) -> Data:
 
 def without_tail(method: AbstractMethod, data: Data) -> Data:
     """For the likelihood: no time passes after the last observation, and a method that can skips those rows."""
+    y, steps, grid, key = _at_rest_from(data, observed_length(data.y))
     count = jnp.maximum(observed_length(data.y), 1)
-    y, steps, grid, key = _at_rest_from(data, count)
     if not skips_idle_rows(method):
         return Data(y, steps, grid, key)
     real = jnp.arange(len(y)) < count
@@ -106,16 +108,21 @@ def with_tail_in_range(method: AbstractMethod, model: Model, data: Data) -> tupl
     """
     if not defines(method, "filter"):
         return data, report()
-    count, real = jnp.maximum(observed_length(data.y), 1), real_rows(data.steps)
+    count, real = observed_length(data.y), real_rows(data.steps)
     in_tail = (jnp.arange(len(data.y)) >= count) & (True if real is None else real)
 
-    def overflows() -> Array:
+    def moments(data: Data) -> tuple[Array, Status]:
         result = method.filter(model, data)[0]
-        columns = jnp.column_stack([result.mean, result.variance, result.predicted.mean])
+        columns = [result.mean, result.variance, result.predicted.mean, result.predicted.variance]
+        return jnp.column_stack(columns), result.status
+
+    def overflows() -> Array:
+        columns, status = _with_slopes(moments, data, data.steps.inputs is not None and not method.is_random)
         wild = ~(jnp.abs(columns) < np.finfo(columns.dtype).max ** 0.5)
-        lost = result.status.failed | (result.status.code == int(Code.LOST_PARTICLES))
-        in_moments = (wild & ~wild[count - 1] & in_tail[:, None]).any()
-        return jnp.where(lost, result.status.step >= count, in_moments) & in_tail.any()
+        # What is infinite at the last observation already, as a diffuse variance is, does not count.
+        before = jnp.where(count > 0, wild[count - 1], wild[0] & has_diffuse_part(model.initial))
+        lost = status.failed | ((status.code == int(Code.LOST_PARTICLES)) & (status.step >= count))
+        return (lost | (wild & ~before & in_tail[:, None]).any()) & in_tail.any()
 
     trial = lambda: draws.held_fixed(overflows)
     stops = lax.cond(largest_in_batch(in_tail.any()), trial, lambda: jnp.bool_(False))
@@ -123,6 +130,23 @@ def with_tail_in_range(method: AbstractMethod, model: Model, data: Data) -> tupl
     if isinstance(data.grid, BoundedGrid):  # the tail's gaps may be what overran it
         held = held._replace(grid=make_grid(model.dynamics, held.steps))
     return held, report(code_if(stops, Code.UNDEFINED_TAIL), count)
+
+
+def _with_slopes(
+    fn: Callable[[Data], tuple[Array, Status]], data: Data, wanted: bool
+) -> tuple[Array, Status]:
+    """`fn(data)`, with NaN where its derivative by the model's arrays is not finite, as that of sqrt(a u) at u = 0."""
+    if wanted:
+        call, consts, _ = closure_convert(fn, data)
+        is_real = lambda x: jnp.issubdtype(x.dtype, jnp.floating)
+        shifted = jax.jit(
+            lambda by: call([x + by.astype(x.dtype) if is_real(x) else x for x in consts], data)
+        )
+        zero = jnp.zeros((), data.y.dtype)
+        if has_forward_derivative(lambda by: shifted(by)[0], zero):
+            values, slopes, status = jax.jvp(shifted, (zero,), (zero + 1,), has_aux=True)
+            return jnp.where(jnp.isfinite(slopes), values, jnp.nan), status
+    return fn(data)
 
 
 def with_fault(result: Out, fault: Status | None) -> Out:

@@ -55,6 +55,8 @@ def test_functions_without_forward_derivatives():
         lambda x, t, u: diffrax.diffeqsolve(term, diffrax.Euler(), 0, 0.25, 0.25, x, max_steps=2).ys[0]
     )
     np.testing.assert_allclose(ssm.log_likelihood(solved, Y), ssm.log_likelihood(written, Y))
+    with pytest.raises(TypeError, match="DirectAdjoint"):
+        jax.grad(lambda y: ssm.log_likelihood(solved, y))(Y)
 
 
 @pytest.mark.parametrize("kind", [ssm.EKF, ssm.UKF])
@@ -76,3 +78,16 @@ def test_lost_precision_in_float32_is_a_status():
         )
         assert [status(level, ssm.UKF()) for level in (100, 1e7)] == ["ok", "precision_loss"]
         assert status(100, ssm.UKF(alpha=1e-3)) == "precision_loss"
+
+
+def test_a_smoother_that_loses_its_digits_in_float32_says_so():
+    moves, seen = ssm.LinearDynamics([[1.0, 1.0], [0.0, 1.0]], 1e-4), ssm.LinearObservation([1.0, 0.0], 1e-2)
+    smooth = lambda wide: ssm.smooth(ssm.Model(ssm.Normal(np.zeros(2), wide), moves, seen), np.zeros(30))
+    right = smooth(0.3).variance
+    with jax.enable_x64(False):
+        assert [smooth(wide).status.name for wide in (0.3, 10.0, 100.0)] == [
+            "ok",
+            "precision_loss",
+            "precision_loss",
+        ]
+        np.testing.assert_allclose(smooth(0.3).variance, np.asarray(right), 0.05)

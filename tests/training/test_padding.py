@@ -113,3 +113,30 @@ def test_a_failed_or_empty_series_adds_nothing_to_a_shared_networks_gradient(met
     along = lambda h: compiled(eqx.apply_updates(net, jax.tree.map(lambda x: h * x, gradient)), Y, good)
     squared = sum((x**2).sum() for x in jax.tree.leaves(gradient))
     np.testing.assert_allclose((along(1e-7) - along(-1e-7)) / 2e-7, squared, 1e-5)
+
+
+def test_inputs_of_zero_in_missing_rows():
+    def build(a):
+        move = ssm.NonlinearDynamics(lambda x, t, u: x / 2 + jnp.sqrt(a * u[0]), 0.5)
+        return ssm.Model(START, move, ssm.LinearObservation(1.0, lambda t, u: a / u[1]))
+
+    y, inputs = np.array([1.0, np.nan, 2.0, np.nan]), np.array([[1.0, 1], [1, 0], [1, 1], [0, 0]])
+    value = lambda a: ssm.log_likelihood(build(a), y, inputs=inputs)
+    slope = jax.jit(jax.grad(lambda a, y, u: ssm.smooth(build(a), y, inputs=u).log_likelihood))
+    compiled = jax.jit(jax.value_and_grad(value))
+    right = (compiled(0.7 + 1e-6)[0] - compiled(0.7 - 1e-6)[0]) / 2e-6
+    np.testing.assert_allclose([compiled(0.7)[1], slope(0.7, y, inputs)], right, 1e-6)
+    assert slope(0.7, y * np.nan, inputs * 0) == 0
+
+
+def test_exposures_of_zero_in_the_padding():
+    counts = ssm.FamilyObservation(ssm.families.Poisson(), 1.0, offset=lambda t, u: jnp.log(u))
+    model, y, exposures = (
+        ssm.Model(START, ssm.LinearDynamics(0.5, 0.5), counts),
+        pad(Y, np.nan),
+        pad(np.ones(7), 0.0),
+    )
+    right = ssm.log_likelihood(model, y, inputs=exposures)
+    smoothed = ssm.smooth(model, y, inputs=exposures)
+    assert smoothed.status.name == "undefined_tail" and smoothed.log_likelihood == pytest.approx(right)
+    assert ssm.log_likelihood(model, y * np.nan, inputs=exposures * 0) == pytest.approx(0)

@@ -39,7 +39,7 @@ class Placement(NamedTuple):
                 if platform == "cpu"
                 else [chosen]
                 if isinstance(chosen, jax.Device)
-                else jax.local_devices(backend=platform)
+                else jax.local_devices(backend=chosen)
             )
         if not devices:
             return Placement()

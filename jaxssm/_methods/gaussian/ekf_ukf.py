@@ -35,6 +35,7 @@ from ..._objects.unpickling import State, converts
 from ..._results import Smoothed
 from ..base import AbstractMethod, Data
 from . import dense_output, iterated_smoother, linear, nonlinear, square_root
+from .filter import plain_log_likelihood
 from .linearise import Linearise, taylor, unscented
 from .method import AbstractGaussianMethod
 from .nonlinear import Reference
@@ -71,6 +72,16 @@ class AbstractLinearisingMethod(AbstractGaussianMethod):
 
     def _filtering_system(self, model: Model, data: Data) -> System:
         return self._system(model, data, None, None)
+
+    def log_likelihood(self, model: Model, data: Data) -> tuple[Array, Status]:
+        system = self._filtering_system(model, data)
+        if data.steps.inputs is not None and isinstance(model.observation, NonlinearObservation):
+            # The observation need not be defined at the inputs of a missing row.
+            rows, seen = system.rows, ~jnp.isnan(system.rows.y).all(1)
+            system = system._replace(
+                rows=rows._replace(observes=seen if rows.observes is None else seen & rows.observes)
+            )
+        return plain_log_likelihood(system)
 
     def _smoothing_system(self, model: Model, data: Data) -> System:
         """The system linearised about the last pass's smoothed path: Gauss-Newton on all states at once."""

@@ -24,9 +24,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..._jax.branches import contained, only_if
+from ..._jax.branches import all_finite, contained, only_if
 from ..._numerics.padded import scan_real, scan_until
-from ..._numerics.status import Code, Status, after_move, code_if, merge, report
+from ..._numerics.status import FIRST_FAILURE, Code, Status, after_move, code_if, merge, report
 from . import square_root
 from .state import GaussianState, Transition, log_information_term, predict
 from .system import LinearisedObservation, System, SystemRow
@@ -91,7 +91,8 @@ def _observe(system: System, state: GaussianState, row: SystemRow) -> _Observed:
         )
     if observes is None:
         return observe(state, row.y, row.observation)
-    return only_if(observes, observe, unchanged, state, row.y, row.observation, wide=system.wide)
+    sound = lambda out: all_finite(out[0]) & (out[2].code.max() < FIRST_FAILURE)
+    return only_if(observes, observe, unchanged, state, row.y, row.observation, wide=system.wide, sound=sound)
 
 
 def predict_and_update(

@@ -1,5 +1,6 @@
 """The system matrices of linear parts. They do not depend on the state, so all rows are computed before the loop."""
 
+import itertools
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from ..._jax.branches import all_finite, contained
 from ..._model.base import Affine
 from ..._model.coefficients import Patterned
 from ..._model.linear import (
@@ -78,14 +80,38 @@ class DecorrelatedData(NamedTuple):
 
 
 def _tabulate(
-    part: AbstractLinearDynamics | LinearObservation, times: Array, inputs: PyTree, m: int
+    part: AbstractLinearDynamics | LinearObservation,
+    times: Array,
+    inputs: PyTree,
+    m: int,
+    seen: Array | None = None,
 ) -> CoefficientTable:
-    def evaluate(t: Array, u: PyTree) -> Entries[Array]:
-        matrix, offset, cov = part.coefficients(t, u, m)
+    """In a row that is not `seen`, a coefficient may be infinite, as a variance over a count of zero is."""
+
+    def evaluate(t: Array, u: PyTree, seen: Array | None) -> Entries[Array]:
+        entries = list(part.coefficients(t, u, m))
+        if seen is not None:
+            varying = lambda t, u: list(itertools.compress(part.coefficients(t, u, m), varies))
+            safe = iter(
+                contained(
+                    lambda t, u, seen: (varying(t, u), seen),
+                    jnp.bool_(True),
+                    t,
+                    u,
+                    seen,
+                    sound=lambda out: out[1] | all_finite(out[0]),
+                )[0]
+            )
+            entries = [
+                next(safe) if is_function else x for x, is_function in zip(entries, varies, strict=False)
+            ]
+        matrix, offset, cov = entries
         return Entries(matrix, offset, cov, code_if(~linalg.is_covariance(cov), Code.INVALID_COVARIANCE))
 
     varies = [callable(c) for c in (part.matrix, part.offset, part.cov, part.cov)]
-    values = jax.vmap(evaluate, out_axes=Entries(*(0 if v else None for v in varies)))(times, inputs)
+    values = jax.vmap(evaluate, out_axes=Entries(*(0 if v else None for v in varies)))(
+        times, inputs, seen if any(varies) else None
+    )
     pairs = list(zip(values, varies, strict=True))
     return CoefficientTable(
         Entries(*(None if v else x for x, v in pairs)), Entries(*(x if v else None for x, v in pairs))
@@ -118,7 +144,9 @@ def dynamics_table(dynamics: AbstractLinearDynamics, steps: Steps, m: int) -> Co
 
 def observation_table(observation: LinearObservation, y: Array, steps: Steps, m: int) -> CoefficientTable:
     """Z, d and H for each step."""
-    table = _tabulate(observation, steps.times, steps.inputs, m)
+    table = _tabulate(
+        observation, steps.times, steps.inputs, m, None if steps.inputs is None else ~jnp.isnan(y).all(1)
+    )
     p = table.entries.offset.shape[-1]
     if p != y.shape[1]:
         raise ValueError(f"y must have shape (T, {p}) to match LinearObservation, but has shape {y.shape}.")

@@ -22,11 +22,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._numerics import cholesky, linalg
+from ..._numerics import cholesky, draws, linalg
 from .state import StateMoments
 from .update import least_resolved_variance
 
 _HARMLESS_MAGNIFICATION = 16
+_NO_SECOND_DERIVATIVE = (
+    "The EKF's gradient needs second derivatives, which a function of the model lacks. Use method=ssm.UKF() with a "
+    "Normal start; or give `diffeqsolve` `adjoint=diffrax.DirectAdjoint()`, or write the equation as an ssm.SDE."
+)
 
 
 class NoisyMap(NamedTuple):
@@ -70,13 +74,18 @@ def _with_jacobian(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Array
         return jax.vmap(along, out_axes=(None, 1))(np.eye(len(x), dtype=x.dtype))
     except (TypeError, ValueError, NotImplementedError):
         jax.eval_shape(fn, x)  # an error of the function's own is raised as it is
+    in_reverse = jax.jit(jax.jacrev(lambda x: (fn(x),) * 2, has_aux=True))
     try:
-        matrix, value = jax.jacrev(lambda x: (fn(x),) * 2, has_aux=True)(x)
+        matrix, value = in_reverse(x)
     except (TypeError, ValueError, NotImplementedError) as error:
         raise TypeError(
             "A function of the model has no derivative by the state. Use method=ssm.UKF() with a Normal start, "
             "which needs none, or give the function one by `jax.custom_jvp`."
         ) from error
+    try:
+        jax.eval_shape(jax.grad(lambda x: in_reverse(x)[0].sum()), x)
+    except (TypeError, ValueError, NotImplementedError):
+        matrix, value = draws.without_derivative(lambda: in_reverse(x), _NO_SECOND_DERIVATIVE)
     return value, matrix
 
 

@@ -111,6 +111,11 @@ def _smooth_steps(system: System, filter_state: FilterState, filter_steps: Filte
     start, rows = smoother.with_no_lag(cumulants, system.square_root), (filter_steps, system.rows.observes)
     stacked = scan_real(step, start, rows, filter_steps.real, reverse=True, mostly_idle=system.mostly_idle)[1]
     kept, lag_cov = _at_steps(system, stacked)
+    if lag_cov.dtype == jnp.float32 and not system.square_root:
+        lost = smoother.has_lost_digits(filter_steps, stacked[0][0][1])
+        filter_state = filter_state._replace(
+            status=merge(filter_state.status, report(code_if(lost, Code.PRECISION_LOSS)))
+        )
     return smoothed(filter_state, kept, lag_cov[:-1])
 
 

@@ -33,6 +33,8 @@ from .filter import FilterStep, Kept
 from .state import GaussianState, StateMoments, generic_direction, map_direction
 from .update import Innovations, scan_scalars
 
+_HARMLESS_RATIO = 100  # below it, a smoothed variance that is lost in rounding is really zero
+
 
 class SmoothingCumulants(NamedTuple):
     """The smoothing cumulants r and N at some point of the series, and the smoothed ξ there."""
@@ -217,6 +219,18 @@ def with_lag(
         return matmul(lag.b, state.diffuse.factor.T), cumulants._replace(lag=anchored)
     anchored = Lag(linalg.identity_mask(len(state.mean)) - matmul(state.cov, cumulants.n), columns)
     return matmul(lag.b, state.cov) + matmul(lag.columns, columns.T), cumulants._replace(lag=anchored)
+
+
+def has_lost_digits(filter_steps: FilterStep, smoothed: Float[Array, "N m m"]) -> Array:
+    """Whether rounding may have changed a smoothed variance by a twentieth.
+
+    The filter's error relative to F is about ε z'P z / F, for the largest P so far. N inherits it, and P - P N P
+    then has that error relative to the filtered variance, however much smaller the smoothed one is.
+    """
+    loading, precision = filter_steps.observation.scalars.loading, filter_steps.innovations.precision
+    ratio = ((loading**2 * filter_steps.predicted.peak[:, None]).sum(2) * precision).max()
+    before, after = (jnp.diagonal(cov, axis1=1, axis2=2) for cov in (filter_steps.filtered.cov, smoothed))
+    return (ratio > _HARMLESS_RATIO) & (linalg.epsilon(ratio) * ratio * before > 0.2 * after).any()
 
 
 def state_noise(filter_step: FilterStep, cumulants: SmoothingCumulants) -> tuple[Array, Array]:
