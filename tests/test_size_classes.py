@@ -194,7 +194,7 @@ FALLS = np.array([1.0, 2, 1, 2, 1, -9])
     ],
 )
 def test_the_likelihood_and_its_gradient_never_see_past_the_last_row(build, y):
-    method, data, _ = prepare(build(0.9), y)
+    method, data, *_ = prepare(build(0.9), y)
     longer = padded(method, build(0.9), data)
     score = jax.jit(
         jax.value_and_grad(lambda a, data: compiled.evaluate(method, build(a), data), has_aux=True)

@@ -77,7 +77,7 @@ def test_particle_gibbs_on_a_nonlinear_drift_with_added_points():
 
 def test_ancestor_sampling_renews_the_start_of_the_path_with_three_particles():
     model = autoregression({"ar": 0.8, "variance": 0.5, "noise": cases.NOISE})
-    method, data, _ = prepare(model, Y, method=ssm.Particle(3, threshold=1), key=KEY)
+    method, data, *_ = prepare(model, Y, method=ssm.Particle(3, threshold=1), key=KEY)
     data = with_every_point(data)
 
     def step(path, k):
