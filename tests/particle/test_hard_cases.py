@@ -51,11 +51,16 @@ def test_particles_that_cross_zero_or_blow_up_spoil_neither_weights_nor_gradient
 def test_bounds_and_jitter():
     """A constant with jitter is a random walk, which stays above its start twice with probability 3/8."""
     model = ssm.Model(
-        ssm.Normal(0.0, 0), ssm.SDE(lambda x, t, u: 0 * x, dt=1.0), ssm.LinearObservation(1.0, 1.0)
+        ssm.Normal(0.0, 0),
+        ssm.SDE(lambda x, t, u: 0 * x, dt=1.0),
+        ssm.LinearObservation(0.0, 1 / (2 * np.pi)),
     )
-    method = ssm.Particle(100, bounds=(0, None), jitter=0.5)
-    runs = repeat(lambda key: ssm.log_likelihood(model, [np.nan] * 3, method=method, key=key), 200)
+    # The one observation has the density 1, and the bounds count only up to it.
+    method, y = ssm.Particle(100, bounds=(0, None), jitter=0.5), [np.nan, np.nan, 0.0, np.nan]
+    runs = repeat(lambda key: ssm.log_likelihood(model, y, method=method, key=key), 200)
     assert_unbiased(runs, np.log(3 / 8), within=0.02)
+    filtered = repeat(lambda key: ssm.filter(model, y, method=method, key=key).log_likelihood, 200)
+    np.testing.assert_allclose(filtered, runs)
 
 
 @pytest.mark.parametrize(

@@ -89,6 +89,12 @@ def _with_jacobian(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Array
     return value, matrix
 
 
+def magnifies_rounding(linearise: Linearise, m: int) -> bool:
+    """Whether the rule is `unscented`, with its points so close that it may report `imprecise`."""
+    given = getattr(linearise, "keywords", None)
+    return given is not None and m > _HARMLESS_MAGNIFICATION * given["alpha"] ** 2 * (m + given["kappa"])
+
+
 def unscented(
     fn: NoisyMap, around: StateMoments, alpha: float, beta: float, kappa: float, diffuse: bool = False
 ) -> Linearised:

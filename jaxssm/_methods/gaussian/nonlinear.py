@@ -22,7 +22,7 @@ from ..._model.nonlinear import NonlinearDynamics, NonlinearObservation
 from ..._model.sde import SDE, is_ode, solver_step
 from ..._numerics import exponential, linalg
 from ..._numerics.status import Code, code_if
-from .linearise import Linearise, Linearised, NoisyMap, taylor
+from .linearise import Linearise, Linearised, NoisyMap, magnifies_rounding, taylor
 from .state import GaussianState, StateMoments, Transition, map_direction
 from .system import LinearisedObservation, ObserveFn, TransitionFn, decorrelate
 from .update import ScalarObservations, assimilate
@@ -112,7 +112,7 @@ def through_sde(
         step = Linearised(end, phi, jnp.zeros_like(end) if gathered is None else gathered, None)
     # Rounding is judged on a step of Euler's method, whose spread and size are those of the state.
     euler = NoisyMap(lambda x: x + dt * sde.drift_at(x, t, u), lambda x: dt * sde.cov_at(x, t, u))
-    imprecise = None if linearise is taylor else linearise(euler, start).imprecise
+    imprecise = linearise(euler, start).imprecise if magnifies_rounding(linearise, m) else None
     return step, _code(sde.cov_at(mean, t, u), imprecise)
 
 

@@ -222,6 +222,10 @@ class Particle(AbstractMethod):
         keep = functools.partial(summaries.filter_row, model, self.history)
         own, statistics, (states, predicted, sample) = smc.run(own, keep, predictive=True)
         total, status = own.outcome
+        if self.bounds is not None and carry is None:  # they count only up to the last observation
+            in_tail = lax.cummin(jnp.isnan(data.y).all(1).astype(jnp.int32), reverse=True) > 0
+            total -= jnp.where(in_tail & ~status.failed, statistics.term, 0).sum()
+            statistics = statistics._replace(term=jnp.where(in_tail, 0, statistics.term))
         info = {"ess": statistics.ess, "cv": statistics.cv, "lost": statistics.lost}
         if self.replicates:
             plain, runs = (
