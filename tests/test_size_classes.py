@@ -204,14 +204,14 @@ def test_the_likelihood_and_its_gradient_never_see_past_the_last_row(build, y):
     assert_same(found, score(0.9, data))
 
 
-def test_missing_rows_at_the_end_count_only_for_their_faults():
+def test_missing_rows_at_the_end_count_for_nothing():
     model = ssm.Model(STILL.initial, ssm.LinearDynamics(1e40, lambda t, u: u), NOISY)
     y, variances = np.r_[1.0, 2.0, np.full(10, np.nan)], np.ones(12)
     assert_same(
         ssm.log_likelihood(model, y, inputs=variances), ssm.log_likelihood(model, y[:2], inputs=variances[:2])
     )
     variances[-1] = -1
-    assert ssm.log_likelihood(model, y, inputs=variances) == -np.inf
+    assert ssm.log_likelihood(model, y, inputs=variances, with_status=True)[1].ok
 
 
 def test_the_long_smoother_still_folds(monkeypatch):

@@ -1,5 +1,6 @@
 """Reading a coefficient, which is a constant or a function, and giving it its full shape."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, TypeAlias, cast
@@ -90,6 +91,23 @@ def read_function(value: object, name: str, arguments: str) -> Function:
     if all(eqx.is_array(leaf) or callable(leaf) for leaf in leaves):
         return jax.tree.map(lambda leaf: jax.tree_util.Partial(leaf) if callable(leaf) else leaf, value)
     return Function(value)
+
+
+def read_hook(value: object, name: str, arguments: str) -> Function | None:
+    """An optional function, which many calls never use. So a wrong signature is refused only when it is called."""
+    if value is None:
+        return None
+    try:
+        return read_function(value, name, arguments)
+    except TypeError:
+        if not callable(value):
+            raise
+    return Function(_Miscalled(value, name, arguments))
+
+
+class _Miscalled(functools.partial):
+    def __call__(self, *args: PyTree, **keywords: PyTree) -> None:
+        _check_signature(self.func, *self.args)
 
 
 def _check_signature(fn: Callable[..., Any], name: str, arguments: str) -> None:

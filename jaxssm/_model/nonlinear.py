@@ -17,6 +17,7 @@ from .coefficients import (
     as_cov,
     read_cov,
     read_function,
+    read_hook,
     shape_of,
     value_of,
 )
@@ -48,7 +49,7 @@ def _read(
     return (
         read_function(fn, f"{name}'s fn", "x, t, u"),
         read_cov(cov, f"{name}'s cov", "x, t, u"),
-        None if residual is None else read_function(residual, f"{name}'s residual", "a, b"),
+        read_hook(residual, f"{name}'s residual", "a, b"),
     )
 
 

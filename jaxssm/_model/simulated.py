@@ -8,12 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .base import AbstractDynamics, AbstractInitial, AbstractObservation, AbstractSteppedDynamics
-from .coefficients import Function, read_function
+from .coefficients import Function, read_function, read_hook
 from .grid import read_accumulators, read_max_steps, read_step
-
-
-def _optional(fn: Callable[..., Any] | None, name: str, arguments: str) -> Function | None:
-    return None if fn is None else read_function(fn, name, arguments)
 
 
 def as_state(value: ArrayLike, t: Array, size: int | None, name: str) -> Array:
@@ -67,7 +63,7 @@ class SimulatedDynamics(AbstractSteppedDynamics):
         max_steps: int | None = None,
     ):
         self.sample = read_function(sample, "SimulatedDynamics's sample", "key, x, t, dt, u")
-        self._log_prob = _optional(log_prob, "SimulatedDynamics's log_prob", "x_next, x, t, dt, u")
+        self._log_prob = read_hook(log_prob, "SimulatedDynamics's log_prob", "x_next, x, t, dt, u")
         self.dt, self.max_steps = None if dt is None else read_step(dt), read_max_steps(max_steps)
         self.accumulators = read_accumulators(accumulators)
         if self.accumulators and dt is None:
@@ -94,7 +90,7 @@ class SimulatedInitial(AbstractInitial):
 
     def __init__(self, sample: Callable[..., Any], log_prob: Callable[..., Any] | None = None):
         self.sample = read_function(sample, "SimulatedInitial's sample", "key")
-        self._log_prob = _optional(log_prob, "SimulatedInitial's log_prob", "x")
+        self._log_prob = read_hook(log_prob, "SimulatedInitial's log_prob", "x")
 
     def _state_sizes(self, t: Array, u: PyTree) -> dict[str, int]:
         drawn = jax.eval_shape(lambda: self._raw(jax.random.key(0), jnp.asarray(t)))
@@ -135,7 +131,7 @@ class DensityObservation(AbstractObservation):
 
     def __init__(self, log_prob: Callable[..., Any], sample: Callable[..., Any] | None = None):
         self._log_prob = read_function(log_prob, "DensityObservation's log_prob", "y, x, t, u")
-        self.sample = _optional(sample, "DensityObservation's sample", "key, x, t, u")
+        self.sample = read_hook(sample, "DensityObservation's sample", "key, x, t, u")
 
     def log_prob(self, y: Array, x: Array, t: Array, u: PyTree) -> Float[Array, ""]:
         """The log density of the observed cells of one row `y` (p,)."""

@@ -91,3 +91,9 @@ def test_a_smoother_that_loses_its_digits_in_float32_says_so():
             "precision_loss",
         ]
         np.testing.assert_allclose(smooth(0.3).variance, np.asarray(right), 0.05)
+
+
+def test_an_optional_function_is_refused_when_it_is_called():
+    method = ssm.Particle(10, ssm.proposals.Auxiliary(look_ahead=lambda y, x: 0.0))
+    with pytest.raises(TypeError, match=r"look_ahead is called as fn\(y, x, t, dt, u\)"):
+        ssm.log_likelihood(moving_by(lambda x, t, u: x), Y, method=method, key=KEY)

@@ -21,6 +21,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._data.extra_times import ExtraTimes
+from ..._jax.jaxpr import closure_convert
 from ..._model.coefficients import check_count
 from ..._model.grid import BoundedGrid
 from ..._model.initial import AbstractGaussianInitial, has_diffuse_part
@@ -186,7 +187,7 @@ def _is_wide(model: Model, data: Data) -> bool:
             out.append((dynamics.drift_at if isinstance(dynamics, SDE) else dynamics.mean_at)(x, t, u))
         return out
 
-    return sum(np.size(each) for each in jax.make_jaxpr(values)().consts) >= _FEWEST_WEIGHTS
+    return sum(np.size(each) for each in closure_convert(values).consts) >= _FEWEST_WEIGHTS
 
 
 def shares_weights(method: AbstractMethod, model: Model, data: Data) -> bool:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ...._model.base import log_observation
-from ...._model.coefficients import Function, read_function
+from ...._model.coefficients import Function, read_hook
 from ...._model.model import Model
 from ...._model.nonlinear import is_gaussian
 from ...._model.simulated import as_log_density
@@ -55,11 +55,7 @@ class Auxiliary(AbstractProposal):
                 f"Auxiliary's proposal must be such as ssm.proposals.Guided(), but got {proposal!r}."
             )
         self.proposal = Bootstrap() if proposal is None else proposal
-        self._look_ahead = (
-            None
-            if look_ahead is None
-            else read_function(look_ahead, "Auxiliary's look_ahead", "y, x, t, dt, u")
-        )
+        self._look_ahead = read_hook(look_ahead, "Auxiliary's look_ahead", "y, x, t, dt, u")
 
     def obstacle(self, model: Model) -> str | None:
         if self._look_ahead is None and not has_normal_steps(model.dynamics):

@@ -24,7 +24,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ...._model.base import AbstractObservation, log_observation
-from ...._model.coefficients import Function, as_cov, as_vector, read_function
+from ...._model.coefficients import Function, as_cov, as_vector, read_hook
 from ...._model.initial import AbstractGaussianInitial
 from ...._model.model import Model, state_size
 from ...._model.nonlinear import is_gaussian
@@ -226,9 +226,7 @@ class FullInformation(AbstractConditionedProposal):
     terminal: Function | None
 
     def __init__(self, terminal: Callable[..., tuple[ArrayLike, ArrayLike]] | None = None):
-        self.terminal = (
-            None if terminal is None else read_function(terminal, "FullInformation's terminal", "y, t, u")
-        )
+        self.terminal = read_hook(terminal, "FullInformation's terminal", "y, t, u")
 
     def obstacle(self, model: Model) -> str | None:
         if self.terminal is not None and not isinstance(model.dynamics, SDE):

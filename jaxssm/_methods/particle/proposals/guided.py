@@ -16,7 +16,7 @@ from collections.abc import Callable
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from ...._model.coefficients import Function, read_function
+from ...._model.coefficients import Function, read_hook
 from ...._model.model import Model
 from ...._model.simulated import as_log_density, as_state
 from ...._model.transition import NormalStep, has_density, log_transition
@@ -51,14 +51,8 @@ class Guided(AbstractConditionedProposal):
     ):
         if (sample is None) != (log_prob is None):
             raise TypeError("Guided needs both sample and log_prob, or neither.")
-        self.sample = (
-            None if sample is None else read_function(sample, "Guided's sample", "key, x, y, t, dt, u")
-        )
-        self._log_prob = (
-            None
-            if log_prob is None
-            else read_function(log_prob, "Guided's log_prob", "x_next, x, y, t, dt, u")
-        )
+        self.sample = read_hook(sample, "Guided's sample", "key, x, y, t, dt, u")
+        self._log_prob = read_hook(log_prob, "Guided's log_prob", "x_next, x, y, t, dt, u")
 
     def obstacle(self, model: Model) -> str | None:
         if self.sample is None:
