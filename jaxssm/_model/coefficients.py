@@ -84,7 +84,10 @@ def read_function(value: object, name: str, arguments: str) -> Function:
         raise TypeError(f"{name} must be a function, but got {type(value).__name__}.")
     if isinstance(value, Function):
         return value
-    _check_signature(value, name, arguments)
+    try:
+        _check_signature(value, name, arguments)
+    except TypeError:
+        return Function(_Miscalled(value, name, arguments))
     leaves = jax.tree.leaves(value) if isinstance(value, eqx.Module) else [None]
     if all(map(eqx.is_array, leaves)):
         return cast(Function, value)
@@ -94,18 +97,12 @@ def read_function(value: object, name: str, arguments: str) -> Function:
 
 
 def read_hook(value: object, name: str, arguments: str) -> Function | None:
-    """An optional function, which many calls never use. So a wrong signature is refused only when it is called."""
-    if value is None:
-        return None
-    try:
-        return read_function(value, name, arguments)
-    except TypeError:
-        if not callable(value):
-            raise
-    return Function(_Miscalled(value, name, arguments))
+    return None if value is None else read_function(value, name, arguments)
 
 
 class _Miscalled(functools.partial):
+    """A function of the wrong signature. It is refused only when it is called, since a program may never call it."""
+
     def __call__(self, *args: PyTree, **keywords: PyTree) -> None:
         _check_signature(self.func, *self.args)
 

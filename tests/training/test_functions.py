@@ -39,7 +39,7 @@ def test_a_module_stays_a_part_of_the_model():
 @pytest.mark.parametrize("fn", [lambda x: x, eqx.nn.Linear(2, 2, key=KEY), jax.jit(lambda x, t: x)])
 def test_a_wrong_signature_is_shown_the_right_one(fn):
     with pytest.raises(TypeError, match=r"NonlinearDynamics's fn is called as fn\(x, t, u\)"):
-        moving_by(fn)
+        ssm.log_likelihood(moving_by(fn), Y)
 
 
 def test_functions_without_forward_derivatives():
@@ -91,9 +91,3 @@ def test_a_smoother_that_loses_its_digits_in_float32_says_so():
             "precision_loss",
         ]
         np.testing.assert_allclose(smooth(0.3).variance, np.asarray(right), 0.05)
-
-
-def test_an_optional_function_is_refused_when_it_is_called():
-    method = ssm.Particle(10, ssm.proposals.Auxiliary(look_ahead=lambda y, x: 0.0))
-    with pytest.raises(TypeError, match=r"look_ahead is called as fn\(y, x, t, dt, u\)"):
-        ssm.log_likelihood(moving_by(lambda x, t, u: x), Y, method=method, key=KEY)
