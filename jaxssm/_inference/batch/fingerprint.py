@@ -94,7 +94,7 @@ def _settings(value: Any) -> object:
 
 def _first_steps(optimizer: "optax.GradientTransformation") -> list[float]:
     """Identify an optax optimiser, whose closures cannot be compared, by its path on a linear function."""
-    optimizer, height = for_a_vector(optimizer), lambda x: x[0] - 3 * x[1]
+    optimizer, height = for_a_vector(optimizer), jax.tree_util.Partial(lambda x: x[0] - 3 * x[1])
 
     def step(carry: tuple[Array, PyTree], _: None) -> tuple[tuple[Array, PyTree], Array]:
         (x, state), (value, gradient) = carry, jax.value_and_grad(height)(carry[0])

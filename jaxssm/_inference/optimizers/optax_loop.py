@@ -75,7 +75,8 @@ def _descend(
     parts: tuple["optax.GradientTransformation", Target], descent: _Descent, count: Array
 ) -> _Descent:
     optimizer, target = for_a_vector(parts[0]), parts[1]
-    value_fn = jax.jit(lambda x: -target.log_density(x, False)[0])
+    # A pytree, since `MultiSteps` of optax 0.2.4 traces its keywords.
+    value_fn = jax.tree_util.Partial(jax.jit(lambda x: -target.log_density(x, False)[0]))
 
     def step(_: Array, before: _Descent) -> _Descent:
         x, state, best, lowest, idle, steps = before
