@@ -195,7 +195,8 @@ class Stepper(eqx.Module):
         count, last, spacing = np.asarray(self.clock).tolist()
         clock = Clock(int(count), last, spacing if spacing > 0 else None)
         fault = self.fault if is_traced(self.fault) or np.asarray(self.fault.code) else None
-        labels = self._labels(inputs, clock, np.array([last]))
+        is_default = (last, spacing) == (count - 1, 1)  # whose labels are whole numbers
+        labels = self._labels(inputs, clock, range(int(last), int(count)) if is_default else np.array([last]))
         return Continuation(
             Ending(self.model, self.method, last, self.key, labels, self.dtype, fault), self.carry
         )

@@ -54,6 +54,7 @@ def test_updates_agree_on_the_host_and_compile_once_under_jit():
             7,
         ]
     np.testing.assert_allclose(jax.jit(lambda last: last.forecast(2).mean)(jitted), whole.forecast(2).mean)
+    assert on_host.forecast(2).to_frame().index.dtype == np.int64
     with pytest.raises(ValueError, match="no rows"):
         ssm.filter(LINEAR, None).forecast(1)
 
