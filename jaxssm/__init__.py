@@ -14,6 +14,7 @@ from ._inference.mcmc.sampling import sample
 from ._inference.mle.fitting import fit
 from ._inference.mle.result import Fit, FitWarning
 from ._inference.parameters.declare import covariance, fixed, interval, positive, real, simplex, stationary_ar
+from ._inference.parameters.varying import varying
 from ._inference.problem.objective import objective
 from ._inference.problem.panel import Panel
 from ._inference.selection.compare import compare
@@ -110,4 +111,5 @@ __all__ = [
     "smooth",
     "smooth_disturbances",
     "stationary_ar",
+    "varying",
 ]

@@ -1,6 +1,7 @@
 """What went wrong inside compiled code, carried as data."""
 
 import enum
+from collections.abc import Hashable
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
 from .._jax.marks import flag
+from .._jax.pytrees import altered
 from .._objects import Storable
 
 
@@ -22,6 +24,7 @@ class Code(enum.IntEnum):
     UNSETTLED_SMOOTHER = 3
     UNRESOLVED_COEFFICIENT = 4
     UNDEFINED_TAIL = 5
+    ROUGH_EFFECTS = 6
 
     UNEVEN_WEIGHTS = 10
     COLLAPSED_FILTER = 11
@@ -37,6 +40,7 @@ class Code(enum.IntEnum):
     TOO_NOISY = 24
     COARSE_STEP = 25
     UNOBSERVED_COLUMN = 26
+    COARSE_QUADRATURE = 27
 
     NOT_FINITE = 50
     INVALID_COVARIANCE = 51
@@ -52,6 +56,7 @@ class Code(enum.IntEnum):
     RANDOM_START = 61
     INVALID_DRAW = 62
     NEGATIVE_RATE = 63
+    NO_EFFECTS = 64
 
     BAD_START = 70
     BAD_DATA = 71
@@ -78,6 +83,15 @@ MESSAGES = {
         "The states after the last observation overflow or are undefined, so those rows repeat the last observed "
         "one. The log-likelihood and the earlier rows are unaffected. If they only pad the series, ignore them."
     ),
+    Code.ROUGH_EFFECTS: (
+        "The likelihood of a series is not smooth where its effects are most probable, so its integral over them is "
+        "inaccurate. Smooth the kink that a `varying` lag or threshold makes, share that parameter, or use `sample`."
+    ),
+    Code.NO_EFFECTS: (
+        "The effects of a series have no mode that Newton's method could find. Start nearer to the data or with a "
+        "smaller `sd`, and check that the likelihood has a finite gradient by each `varying` parameter."
+    ),
+    Code.COARSE_QUADRATURE: "The integral over the effects is too coarse for these data, which biases the fit.",
     Code.BAD_TIMES: (
         "The times were traced, and are NaN, run backwards or, in discrete time, repeat. Sort them, and pad a "
         "series only after its last observation. In float32, count large times from the start of the series."
@@ -246,6 +260,11 @@ class Status(Storable, eqx.Module):
         """The cause and what to try; nested lists of messages for a batch."""
         return np.vectorize(_describe, otypes=[object])(self.code, self.step).tolist()
 
+    @property
+    def series(self) -> Hashable | None:
+        """The name of the first series at fault in a `Panel`, or else None."""
+        return None
+
     def __str__(self) -> str:
         return f"{self.name}: {self.message}" if self._is_one_value() else repr(self)
 
@@ -261,6 +280,36 @@ class Status(Storable, eqx.Module):
 
     def _is_one_value(self) -> bool:
         return not isinstance(self.code, jax.core.Tracer) and np.ndim(self.code) == 0
+
+
+class PanelStatus(Status):
+    """That of the series at `position`, the first of `count` with this code. `names` are given on the host."""
+
+    position: Int[Array, "*batch"] = eqx.field(kw_only=True)
+    count: Int[Array, "*batch"] = eqx.field(kw_only=True)
+    names: tuple[Hashable, ...] = eqx.field(static=True, default=(), kw_only=True)
+
+    @property
+    def series(self) -> Hashable | None:
+        if not self._is_one_value() or self.ok:
+            return None
+        return self.names[int(self.position)] if self.names else int(self.position)
+
+    @property
+    def message(self) -> Any:
+        if (series := self.series) is None:
+            return super().message
+        others = f", and in {int(self.count) - 1} more" * int(self.count > 1)
+        return f"{super().message} This is in series {series!r} of the Panel{others}."
+
+    def __repr__(self) -> str:
+        text = super().__repr__()
+        return text if self.series is None else f"{text[:-1]}, series={self.series!r})"
+
+
+def with_names(status: Status, names: tuple[Hashable, ...]) -> Status:
+    """A panel's status with the names of its series."""
+    return altered(status, names=names) if isinstance(status, PanelStatus) else status
 
 
 def _describe(code: int, step: int) -> str:

@@ -1,7 +1,7 @@
 """Maximum likelihood and MAP estimation."""
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
@@ -41,6 +41,7 @@ def fit(
     starts: StartsLike = None,
     max_steps: int | None = None,
     errors: str = "observed",
+    quadrature: int = 1,
     dtype: npt.DTypeLike = "float64",
     progress: bool = True,
 ) -> Fit:
@@ -58,6 +59,7 @@ def fit(
         max_steps: the most evaluations of the likelihood, or steps of `optimizer`, from each start.
         errors: "observed" for standard errors from the observed information, or "sandwich", which for a
             `Panel` are clustered by series.
+        quadrature: the Gauss-Hermite points for each effect of the `varying` parameters. One is Laplace's method.
         dtype: the precision in which to work, whatever JAX's global switch says.
         progress: whether a run that lasts more than two seconds shows a bar.
 
@@ -66,7 +68,8 @@ def fit(
     (-633.46, 1469)
     """
     options = Options.of(optimizer, starts, max_steps, errors)
-    setup = set_up(build, y, params, dtype, times=times, inputs=inputs, t0=t0, method=method, key=key)
+    keywords: dict[str, Any] = {"times": times, "inputs": inputs, "t0": t0, "method": method, "key": key}
+    setup = set_up(build, y, params, dtype, quadrature=quadrature, **keywords)
     if method is None and is_for_particles(optimizer):
         setup = setup.with_particles()
     if np.isnan(setup.target.data.y).all():

@@ -50,7 +50,8 @@ def is_a_staircase(setup: Setup) -> bool:
         # A jump in the state matters only if the path reaches it. Particles have their own test.
         if first.method.is_random or not jumps_of(model, steps, in_time=False).found:
             return False
-        return not is_true_gradient(setup.padded_target(), x, _ACROSS_STEPS)
+        start = setup.target.space.unconstrain({}).astype(setup.dtype)
+        return not is_true_gradient(setup.padded_target(), start, _ACROSS_STEPS)
 
 
 def is_true_gradient(target: Target, x: np.ndarray, length: float = 1e-4) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxssm._inference.optimizers.quasi_newton.search import Scalar, Solution
 from jaxssm._inference.problem.target import Terms
-from jaxssm._numerics.status import Code, Status
+from jaxssm._numerics.status import Code, PanelStatus, Status
 from jaxssm._types import AnyArray
 
 
@@ -49,5 +49,7 @@ def with_warning(optimum: Optimum, code: Code) -> Optimum:
 def fit_status(code: Scalar, model: Status) -> Status:
     """The search's `code` if that is not ok and the model has not failed, and otherwise the model's status."""
     of_model = (code == Code.OK) | model.failed
+    if isinstance(model, PanelStatus) and not np.ndim(of_model) and of_model and not model.ok:
+        return model
     parts = np.where(of_model, model.code, code), np.where(of_model, model.step, -1)
     return Status(*(part.astype(np.int32) for part in parts))  # type: ignore[arg-type]

@@ -25,7 +25,7 @@ from jaxssm._inference.optimizers.base import AbstractOptimizer, particle_filter
 from jaxssm._inference.optimizers.job import Job, Outcome, status_name
 from jaxssm._inference.optimizers.quasi_newton import host_loop
 from jaxssm._inference.optimizers.trials import SEARCH
-from jaxssm._inference.problem.panel import each_series, summed
+from jaxssm._inference.problem.panel import summed
 from jaxssm._inference.problem.target import Target, loss
 from jaxssm._jax.programs import bind
 from jaxssm._jax.pytrees import altered
@@ -230,5 +230,5 @@ def _prediction_error(parts: tuple[Target, int], x: Array) -> Array:
         counted = jnp.isfinite(each) & ~jnp.isnan(data.y).all(1)
         return jnp.where(counted, each, 0).sum(), counted.sum()
 
-    total, count = each_series(distances, target.build, target.space.constrain(x)[0], target.data)
+    total, count = target.each_series(distances, x)
     return jnp.where(count.sum() > 0, total.sum() / count.sum(), jnp.inf)

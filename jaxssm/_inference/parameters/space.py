@@ -1,9 +1,10 @@
 """The map between a dict of parameters and one unconstrained vector."""
 
+import itertools
 import operator
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,9 +17,11 @@ from jaxssm._inference.parameters.declare import as_numbers, checked, restarted
 from jaxssm._inference.parameters.priors import Prior
 from jaxssm._inference.parameters.supports import narrowed
 from jaxssm._inference.parameters.transforms import Fixed, Parameter, Real
+from jaxssm._inference.parameters.varying import NEEDS_A_PANEL, Varying
 from jaxssm._objects import Storable, brief
 
-Declarations: TypeAlias = Mapping[str, Parameter | npt.ArrayLike]  # a bare number is a start
+Declarations: TypeAlias = Mapping[str, Parameter | Varying | npt.ArrayLike]  # a bare number is a start
+Vector = TypeVar("Vector", Array, np.ndarray)
 
 
 class Space(Storable, eqx.Module):
@@ -45,6 +48,8 @@ class Space(Storable, eqx.Module):
             refuse_unknown(params, proposed, "`params`")
         declared = dict(proposed or {})
         for name, given in params.items():
+            if isinstance(given, Varying):
+                raise ValueError(f"{name!r} cannot vary here. {NEEDS_A_PANEL}")
             if isinstance(given, Parameter):
                 if name in declared and given.start.shape != declared[name].start.shape:
                     raise ValueError(
@@ -96,11 +101,15 @@ class Space(Storable, eqx.Module):
 
     def entries(self) -> list[tuple[str, str, tuple[int, ...]]]:
         """The label, name and index of every distinct number among the parameters."""
-        named: dict[Any, str] = {
-            (name, (k,)): f"[{entry}]" for name, each in self.entry_names for k, entry in enumerate(each)
-        }
+        named = dict(self.entry_names)
+
+        def label(name: str, index: tuple[int, ...]) -> str:
+            names = named.get(name, ())
+            parts = (names[k] if k < len(names) else k for k in index)
+            return f"{name}[{', '.join(map(str, parts))}]" if index else name
+
         return [
-            (name + named.get((name, index), str(list(index)) if index else ""), name, index)
+            (label(name, index), name, index)
             for name, parameter in self.items()
             for index in map(tuple, np.argwhere(parameter.distinct()).tolist())
         ]
@@ -111,11 +120,18 @@ class Space(Storable, eqx.Module):
 
     def constrain(self, vector: Float[Array, " d"]) -> tuple[dict[str, Array], ArrayLike]:
         """The parameters on their natural scale, and the log determinant of the map's Jacobian."""
-        values, log_det, position = {}, jnp.zeros((), vector.dtype), 0
+        values, log_det, parts = {}, jnp.zeros((), vector.dtype), self.split(vector)
         for name, parameter in self.items():
-            values[name], term = parameter.constrain(vector[position : position + parameter.size])
-            log_det, position = log_det + term, position + parameter.size
+            values[name], term = parameter.constrain(parts[name])
+            log_det = log_det + term
         return values, log_det
+
+    def split(self, vector: Vector) -> dict[str, Vector]:
+        """The coordinates of each parameter."""
+        ends = itertools.accumulate(parameter.size for parameter in self.parameters)
+        return {
+            name: vector[end - each.size : end] for (name, each), end in zip(self.items(), ends, strict=True)
+        }
 
     def unconstrain(self, values: Mapping[str, Any]) -> np.ndarray:
         """The vector for concrete `values`; a name that is left out takes its start."""

@@ -81,6 +81,10 @@ class Parameter(Described):
         """Which entries of the value are not copies of others."""
         return np.ones(self.start.shape, bool)
 
+    def constant(self) -> np.ndarray:
+        """Which entries of the value depend on no coordinate."""
+        return np.zeros(self.start.shape, bool)
+
     def at_edge(self, value: np.ndarray) -> np.ndarray:
         """Which entries of values (..., *shape) lie on an edge that no logarithmic coordinate leads to."""
         return np.zeros(value.shape, bool)
@@ -153,7 +157,7 @@ class Interval(Parameter):
         return f"strictly between {self.low} and {self.high}"
 
     def interval(self, value: np.ndarray, half_width: np.ndarray) -> Bounds:
-        return _logit_interval(value, half_width, self.low, self.high)
+        return logit_interval(value, half_width, self.low, self.high)
 
 
 class Covariance(Parameter):
@@ -229,7 +233,7 @@ class StationaryAR(Parameter):
     def interval(self, value: np.ndarray, half_width: np.ndarray) -> Bounds:
         order = self.start.shape[-1] if self.start.ndim else 1
         largest = np.reshape([math.comb(order, lag + 1) for lag in range(order)], self.start.shape[-1:])
-        return _logit_interval(value, half_width, -largest, largest)
+        return logit_interval(value, half_width, -largest, largest)
 
 
 class Simplex(Parameter):
@@ -271,7 +275,7 @@ class Simplex(Parameter):
         return "positive, and sum to one along its last axis"
 
     def interval(self, value: np.ndarray, half_width: np.ndarray) -> Bounds:
-        return _logit_interval(value, half_width, np.zeros(()), np.ones(()))
+        return logit_interval(value, half_width, np.zeros(()), np.ones(()))
 
     def negligible_derivative(self, value: np.ndarray) -> np.ndarray:
         # A vanishing share changes its own logit at the rate 1, and those of the others at about its size.
@@ -300,7 +304,7 @@ def _log_interval(value: np.ndarray, half_width: np.ndarray) -> Bounds:
     return value * np.exp(-half_width / value), value * np.exp(half_width / value)
 
 
-def _logit_interval(value: np.ndarray, half_width: np.ndarray, low: np.ndarray, high: np.ndarray) -> Bounds:
+def logit_interval(value: np.ndarray, half_width: np.ndarray, low: np.ndarray, high: np.ndarray) -> Bounds:
     odds = (value - low) / (high - value)
     factor = np.exp(half_width * (high - low) / ((value - low) * (high - value)))
     return high - (high - low) / (1 + odds / factor), high - (high - low) / (1 + odds * factor)

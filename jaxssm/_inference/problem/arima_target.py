@@ -11,7 +11,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -65,10 +64,7 @@ class ArimaTarget(Target):
                 lambda: arima.log_likelihood(self.form(params, data), data.y[:, 0], moves, self.room)
             )
 
-        params, log_jacobian = self.space.constrain(x)
-        log_likelihood, status = summed(evaluate, dict, params, self.data)  # type: ignore[arg-type]
-        log_prior = jnp.asarray(self.space.log_prior(params), x.dtype)
-        return Terms(params, log_likelihood, log_prior, jnp.asarray(log_jacobian), status)
+        return self.terms_with(x, *summed(evaluate, dict, self.space.constrain(x)[0], self.data))  # type: ignore[arg-type]
 
 
 def is_plain_kalman(setup: Setup) -> bool:
@@ -77,10 +73,10 @@ def is_plain_kalman(setup: Setup) -> bool:
 
 def count_arima_states(setup: Setup) -> int:
     """The number of states, or zero if the model has no ARIMA form that a fit can use."""
-    setup = setup.first
-    target = setup.target
     if not (is_plain_kalman(setup) and setup.dtype == np.float64 and setup.labels.width == 1):
         return 0
+    setup = setup.first
+    target = setup.target
     if (sizes := arima_sizes(target.build)) is not None:
         return sizes.states
     model = setup.starting_model()

@@ -73,6 +73,7 @@ def objective(
     params: Declarations | None = None,
     *,
     jacobian: bool = False,
+    quadrature: int = 1,
     times: TimesLike | None = None,
     inputs: InputsLike | None = None,
     t0: TimeLike | None = None,
@@ -84,7 +85,8 @@ def objective(
     By default its maximum is the estimate that `fit` finds. **To sample, pass `jacobian=True`**, which
     adds the log Jacobian of the map to the natural scale and so makes it the posterior density of the vector.
     The result has `start`, `constrain(x)`, `unconstrain(params)` and `model(x)`. Like the verbs, and unlike
-    `fit`, it computes in the precision that JAX's global switch sets.
+    `fit`, it computes in the precision that JAX's global switch sets. The effects of `varying` parameters are
+    integrated out, with `quadrature` as in `fit`.
 
     >>> log_density = ssm.objective(ssm.models.Structural(), ssm.datasets.load("nile")["flow"])
     >>> best = log_density.unconstrain({"noise_variance": 15098.5, "level_variance": 1469.2})
@@ -92,7 +94,8 @@ def objective(
     -633.46
     """
     keywords: dict[str, Any] = {"times": times, "inputs": inputs, "t0": t0, "method": method, "key": key}
-    return Objective(set_up(build, y, params, jnp.result_type(float), **keywords).target, jacobian)
+    setup = set_up(build, y, params, jnp.result_type(float), quadrature=quadrature, **keywords)
+    return Objective(setup.target, jacobian)
 
 
 def _with_jacobian(target: Target, x: Array) -> Array:

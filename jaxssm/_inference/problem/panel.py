@@ -14,9 +14,10 @@ from jaxssm._data.dates import is_dated, warn
 from jaxssm._data.long_tables import Columns, LongLayout, LongTable, as_tuple
 from jaxssm._jax.platforms import over_batch
 from jaxssm._methods.base import AbstractMethod, Data
+from jaxssm._model.coefficients import is_traced
 from jaxssm._model.grid import Grid
 from jaxssm._model.model import Model
-from jaxssm._numerics.status import Status
+from jaxssm._numerics.status import FIRST_FAILURE, PanelStatus, Status, report
 from jaxssm._numerics.steps import Steps
 from jaxssm._objects import Storable
 from jaxssm._types import InputsLike, TableLike, TimeLike, TimesLike
@@ -24,7 +25,7 @@ from jaxssm._verbs.padding import padded_shape, padded_to, with_idle_rows, with_
 
 
 class Panel(Storable):
-    """Independent series with one set of parameters, to pass as `y`. Their log-likelihoods add up.
+    """Independent series, to pass as `y`. They share the parameters that are not `varying`.
 
     Args:
         series: a list of observations, each (T, p) or (T,), of any lengths.
@@ -217,7 +218,7 @@ def padded_panel(method: AbstractMethod, model: Model, data: PanelData, members:
 
 
 def _stacked(trees: Sequence[PyTree]) -> PyTree:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+    return jax.tree.map(lambda *leaves: (jnp if is_traced(leaves) else np).stack(leaves), *trees)
 
 
 def as_rows(data: Data | PanelData) -> tuple[Data, dict[str, Any]]:
@@ -253,6 +254,15 @@ def summed(
     """The total of `evaluate(model, data)` over the series, and the most severe status."""
     if not isinstance(data, PanelData):
         return evaluate(build(dict(params)), data)
-    values, status = each_series(evaluate, build, params, data)
-    worst = jnp.argmax(status.failed.astype(jnp.int8) + ~status.ok)
-    return values.sum(), jax.tree.map(lambda column: column[worst], status)
+    return total_of(*each_series(evaluate, build, params, data), data)
+
+
+def total_of(values: Float[Array, " B"], status: Status, data: Data | PanelData) -> tuple[Array, Status]:
+    """The sum over a panel's series, and the most severe of their statuses. One without data adds nothing."""
+    has_data = ~jnp.isnan(data.y).all((1, 2))
+    codes = jnp.where(has_data, status.code, 0)
+    worst = jnp.argmax((codes >= FIRST_FAILURE).astype(jnp.int8) + (codes > 0)).astype(jnp.int32)
+    first, count = report(codes[worst], status.step[worst]), (codes == codes[worst]).sum(dtype=jnp.int32)
+    return jnp.where(has_data, values, 0).sum(), PanelStatus(
+        first.code, first.step, position=worst, count=count
+    )

@@ -13,6 +13,7 @@ import numpy.typing as npt
 from jaxssm import _verbs
 from jaxssm._data import Labels, read_series
 from jaxssm._data.frames import is_blank
+from jaxssm._inference.parameters.effects import population_of, without_effects
 from jaxssm._inference.parameters.space import Declarations, Space
 from jaxssm._inference.problem.panel import (
     Panel,
@@ -23,10 +24,12 @@ from jaxssm._inference.problem.panel import (
     stack,
     warn_of_other_steps,
 )
+from jaxssm._inference.problem.population import Population, check_method, with_effects
 from jaxssm._inference.problem.ready_model import Observed, ReadyModel, arima_sizes, for_several
 from jaxssm._inference.problem.target import ONE_SERIES, Build, Target
 from jaxssm._jax.settings import computing
 from jaxssm._methods.base import AbstractMethod, Data
+from jaxssm._model.coefficients import check_count
 from jaxssm._model.initial import Diffuse
 from jaxssm._model.linear import LinearDynamics, LinearObservation
 from jaxssm._model.model import Model, state_size
@@ -109,6 +112,8 @@ class Setup(NamedTuple):
         return dataclasses.replace(target, data=data)
 
     def with_method(self, method: AbstractMethod) -> "Setup":
+        if isinstance(self.target, Population):
+            check_method(method)
         return self._replace(
             target=dataclasses.replace(self.target, method=method),
             keywords=self.keywords | {"method": method},
@@ -156,6 +161,7 @@ def set_up(
     default_priors: bool = False,
     constants: Mapping[str, np.ndarray] | None = None,
     bound: bool = True,
+    quadrature: int = 1,
     **keywords: Any,
 ) -> Setup:
     """Check everything once, with the model at its start. `keywords` are the verbs'.
@@ -164,9 +170,18 @@ def set_up(
     as in a panel. Without `bound`, the parameters get the coordinates of release 0.1.0, for what it stored.
     """
     check_build(build, params)
+    individual, varied = without_effects(params)
+    if not varied and check_count(quadrature, "`quadrature`", 1) > 1:
+        raise ValueError("`quadrature` is for parameters that are `varying`, but none is.")
     with precision(dtype):
         if isinstance(y, Panel):
-            return _set_up_panel(build, y, params, dtype, default_priors, bound, keywords)
+            setup = _set_up_panel(build, y, individual, dtype, default_priors, bound, keywords)
+            if not varied:
+                return setup
+            space, effects = population_of(setup.target.space, varied, default_priors)
+            _holding(space, y.constants[0])
+            target = with_effects(dataclasses.replace(setup.target, space=space), effects, quadrature)
+            return setup._replace(target=target)
         build, space = _declare(build, y, params, default_priors, bound, keywords)
         space = _holding(space, constants) if constants else space
         return _set_up_series(build, space, y, dtype, keywords, own_starts=not (params or constants))

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxssm import _verbs
 from jaxssm._inference.parameters.space import Space
@@ -20,10 +20,24 @@ from jaxssm._model.model import Model
 from jaxssm._numerics.status import Status
 from jaxssm._objects import Storable
 from jaxssm._objects.unpickling import State, converts
+from jaxssm._types import AnyArray
 
 Build = Callable[[dict[str, Any]], Model]
 
 ONE_SERIES = "Each series of a Panel has its own model and results. Ask `series(i)` for them."
+
+
+class EffectModes(NamedTuple):
+    """A population's B series: each one's marginal log-likelihood, and the normal approximation to its effects b.
+
+    A series has the unconstrained vector `centre` + `loadings` b.
+    """
+
+    log_likelihood: Float[AnyArray, " B"]
+    mode: Float[AnyArray, "B q"]
+    root: Float[AnyArray, "B q q"]  # of the covariance
+    centre: Float[AnyArray, " n"]
+    loadings: Float[AnyArray, "n q"]
 
 
 class Terms(NamedTuple):
@@ -34,6 +48,7 @@ class Terms(NamedTuple):
     log_prior: Array
     log_jacobian: Array
     status: Status
+    modes: EffectModes | None = None
 
 
 Loss = tuple[Array, Array, Terms]
@@ -61,11 +76,28 @@ class Target(Storable, eqx.Module):
         return self.data
 
     def terms(self, x: Float[Array, " d"]) -> Terms:
-        params, log_jacobian = self.space.constrain(x)
         evaluate = functools.partial(_verbs.evaluate, self.method)
-        log_likelihood, status = summed(evaluate, self.build, params, self.data)
+        return self.terms_with(x, *summed(evaluate, self.build, self.space.constrain(x)[0], self.data))
+
+    def terms_with(self, x: Float[Array, " d"], log_likelihood: Array, status: Status) -> Terms:
+        params, log_jacobian = self.space.constrain(x)
         log_prior = jnp.asarray(self.space.log_prior(params), x.dtype)
         return Terms(params, log_likelihood, log_prior, jnp.asarray(log_jacobian), status)
+
+    def each_series(
+        self,
+        task: Callable[..., PyTree],
+        x: Float[Array, " d"],
+        *rows: PyTree,
+        key: PRNGKeyArray | None = None,
+    ) -> PyTree:
+        """`task(model, data, *row)` for each series, stacked. Random effects are zero, or drawn by `key`."""
+        return each_series(task, self.build, self.space.constrain(x)[0], self.data, *rows)
+
+    def independent_terms(self, x: Float[Array, " d"]) -> Float[Array, " T"]:
+        """Each step's term of the log-likelihood, or each series' for a panel of several."""
+        each = self.each_series(functools.partial(_verbs.evaluate_steps, self.method), x)
+        return each.ravel() if len(each) == 1 else each.reshape(len(each), -1).sum(axis=1)
 
     def log_density(self, x: Float[Array, " d"], jacobian: bool) -> tuple[Array, Terms]:
         """Log-likelihood plus log prior. With `jacobian` it is a density of `x`, else of the natural parameters."""
@@ -86,14 +118,8 @@ def loss(target: LogDensity, x: Float[Array, " d"]) -> Loss:
 
 
 def scores(target: Target, x: Float[Array, " d"]) -> Float[Array, "T d"]:
-    """The gradient of each step's term of the log-likelihood, or of each series' for a panel of several."""
-
-    def terms(x: Array) -> Array:
-        steps = lambda model, data: _verbs.evaluate_steps(target.method, model, data)
-        each = each_series(steps, target.build, target.space.constrain(x)[0], target.data)
-        return each.ravel() if len(each) == 1 else each.reshape(len(each), -1).sum(axis=1)
-
-    return jax.jacfwd(terms)(x)
+    """The gradient of each of the log-likelihood's `independent_terms`."""
+    return jax.jacfwd(lambda x: target.independent_terms(x))(x)
 
 
 def has_gradient(compiled_loss: Callable[[np.ndarray], Loss], x: np.ndarray) -> bool:

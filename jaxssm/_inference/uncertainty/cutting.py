@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxssm._inference.problem.panel import each_series
 from jaxssm._inference.problem.prepare import Setup
 from jaxssm._inference.problem.target import Target, with_data
 from jaxssm._jax.jaxpr import used_inputs
@@ -92,4 +91,4 @@ def _breakpoints(target: Target, x: Array) -> Float[Array, "series N k"]:
         )
         return jax.lax.map(lambda row: within(*row), (grid.starts(steps), grid.size, grid.inputs(steps)))
 
-    return each_series(of_series, target.build, target.space.constrain(x)[0], target.data)
+    return target.each_series(of_series, x)

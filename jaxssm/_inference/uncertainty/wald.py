@@ -141,7 +141,7 @@ def with_edges(
     for name, parameter in space.items():
         if parameter.size:
             flags = uncertainty.flags[name]
-            flags[np.linalg.norm(derivatives[name], axis=-1) == 0] = "boundary"
+            flags[(np.linalg.norm(derivatives[name], axis=-1) == 0) & ~parameter.constant()] = "boundary"
             if not parameter.logarithmic().any():  # the model fails just beside the estimate
                 flags[(flags == "boundary") & parameter.distinct()] = "undefined"
             flags[parameter.at_edge(np.asarray(params[name]))] = "boundary"

@@ -40,6 +40,7 @@ from ..._objects.unpickling import State, converts
 from ..._results import Smoothed
 from ..base import AbstractMethod, Capabilities, Data
 from . import dense_output, iterated_smoother, linear, nonlinear, square_root
+from .fast import known_path
 from .filter import plain_log_likelihood
 from .jumps import system_with_jumps
 from .linearise import Linearise, taylor, unscented
@@ -100,6 +101,8 @@ class AbstractLinearisingMethod(AbstractGaussianMethod):
         return self._system(model, data, None, None)
 
     def log_likelihood(self, model: Model, data: Data) -> tuple[Array, Status]:
+        if known_path.suits(model) and not _is_wide(model, data):
+            return known_path.log_likelihood(model, data)
         system = self._filtering_system(model, data)
         reads_inputs = data.steps.inputs is not None and isinstance(model.observation, NonlinearObservation)
         if reads_inputs or isinstance(model.observation, FamilyObservation):

@@ -65,6 +65,13 @@ def _log_prior(precision: Array, nodes: Array) -> Array:
     return 0.5 * (log_scale - precision * nodes**2)
 
 
+def _sorted(values: Array) -> Array:
+    """By counting ranks, since a loop that holds XLA's sort cannot be fused."""
+    places, own = jnp.arange(len(values), dtype=jnp.int32), values[:, None]
+    ranks = ((values < own) | ((values == own) & (places < places[:, None]))).sum(1, dtype=jnp.int32)
+    return jnp.where(ranks == places[:, None], values, 0).sum(1)
+
+
 def _rule(log_prob: Callable[[Array], Array], precision: Array, guess: Array | None) -> _Rule:
     def smooth(y: Array, variance: Array) -> Array:
         return jnp.where(jnp.isnan(y), 0, y / (1 + precision * variance))
@@ -89,7 +96,7 @@ def _rule(log_prob: Callable[[Array], Array], precision: Array, guess: Array | N
     if guess is not None:
         more = jnp.nan_to_num(guess + lax.rsqrt(weights[1]) * cast(_LIKELIHOOD_EDGES))
         edges = jnp.concatenate([edges, jnp.clip(more, edges.min(), edges.max())])
-    ends = jnp.sort(edges)[:, None]
+    ends = _sorted(edges)[:, None]
     half = (ends[1:] - ends[:-1]) / 2
     nodes, log_weights = (
         (ends[:-1] + half * (1 + cast(_NODES))).ravel(),

@@ -154,6 +154,12 @@ def observations(
     return observe
 
 
+def off_zero(x: Array, signal: Array, known: Array) -> Array:
+    """The log of a state that is `known` to be zero, as where a count starts, has no derivative. Just above it has."""
+    lifted = known & (x == 0) & (signal == -jnp.inf).any()
+    return x + lifted * jnp.asarray(float(jnp.finfo(x.dtype).tiny) ** 0.25, x.dtype)
+
+
 def _matched_observation(
     observation: FamilyObservation,
     linearise: Linearise,
@@ -166,10 +172,8 @@ def _matched_observation(
     """Only the signal is linearised. The family's density is integrated as it is."""
     family, value = observation.law(around.mean, t, u)
     check_width(len(y), len(value))
-    # The log of a mean that is known to be zero, as where a count starts, has no derivative. Just above zero it has.
     known = (linalg.diagonal(around.cov) == 0) & (around.diffuse_direction == 0)
-    lifted = known & (around.mean == 0) & (value == -jnp.inf).any()
-    point = around.mean + lifted * jnp.asarray(float(jnp.finfo(y.dtype).tiny) ** 0.25, y.dtype)
+    point = off_zero(around.mean, value, known)
     fn = NoisyMap(lambda x: observation.law(x, t, u)[1], lambda _: jnp.zeros_like(y))
     step = (linearise if observation.matrix is None else taylor)(fn, around._replace(mean=point))
     vanishes = (value == -jnp.inf) & jnp.isfinite(step.value)

@@ -1,0 +1,99 @@
+"""The likelihood of a panel whose series have random effects, which are integrated out of each."""
+
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxssm import _verbs
+from jaxssm._inference.parameters.effects import Effects
+from jaxssm._inference.problem.panel import as_rows, total_of
+from jaxssm._inference.problem.target import EffectModes, Target, Terms
+from jaxssm._jax.platforms import over_batch
+from jaxssm._jax.pytrees import altered
+from jaxssm._methods.base import AbstractMethod, Data
+from jaxssm._model.coefficients import check_count
+from jaxssm._model.model import Model
+from jaxssm._numerics import linalg
+from jaxssm._numerics.cubature import Rule, gauss_hermite, quasi_random
+from jaxssm._numerics.marginal import Marginal, marginal
+
+_MOST_POINTS, _MOST_NODES = 100, 10**6  # for one effect, and in all
+_MOST_CHECKED = 1024  # nodes of a product rule that only checks another
+
+
+class Population(Target):
+    """`space` holds the population's parameters. The rule's nodes are data, so rules share compiled code."""
+
+    effects: Effects
+    rule: Rule
+    points: np.ndarray  # of the rule, for each effect; zero for a quasi-random one
+
+    def given_effects(self, task: Callable[..., PyTree], x: Float[Array, " d"], *rows: PyTree) -> PyTree:
+        """`task(model_at, data, *row)` for each series, where `model_at(b)` is its model with the effects b."""
+        centre, loadings = self.effects.law(self.space, x)
+
+        def of_series(row: tuple[PyTree, ...]) -> PyTree:
+            data, constants, *rest = row
+            own = lambda b: self.effects.individual.constrain(centre + linalg.matvec(loadings, b))[0]
+            return task(lambda b: self.build(own(b) | constants), data, *rest)
+
+        return over_batch(of_series, (*as_rows(self.data), *rows))
+
+    def each_series(
+        self,
+        task: Callable[..., PyTree],
+        x: Float[Array, " d"],
+        *rows: PyTree,
+        key: PRNGKeyArray | None = None,
+    ) -> PyTree:
+        shape = len(self.data.y), self.effects.size
+        effects = jnp.zeros(shape, x.dtype) if key is None else jax.random.normal(key, shape, x.dtype)
+        return self.given_effects(lambda at, data, b, *row: task(at(b), data, *row), x, effects, *rows)
+
+    def _marginals(self, x: Float[Array, " d"]) -> Marginal:
+        def integrate(model_at: Callable[[Array], Model], data: Data) -> Marginal:
+            return marginal(lambda b: _verbs.evaluate(self.method, model_at(b), data), self.rule)
+
+        return self.given_effects(integrate, x)
+
+    def terms(self, x: Float[Array, " d"]) -> Terms:
+        found = self._marginals(x)
+        modes = EffectModes(found.log_likelihood, found.mode, found.root, *self.effects.law(self.space, x))
+        terms = self.terms_with(x, *total_of(found.log_likelihood, found.status, self.data))
+        return terms._replace(modes=modes)
+
+    def independent_terms(self, x: Float[Array, " d"]) -> Float[Array, " B"]:
+        return self._marginals(x).log_likelihood
+
+    def with_finer_rule(self) -> Self:
+        """With two more points for each effect, or quasi-random nodes where those would be too many."""
+        size, dtype, points = self.effects.size, self.data.y.dtype, int(self.points) + 2
+        if points == 3 and points**size > _MOST_CHECKED:
+            return altered(self, rule=quasi_random(size, dtype), points=np.asarray(0))
+        return altered(self, rule=gauss_hermite(points, size, dtype), points=np.asarray(points))
+
+
+def with_effects(target: Target, effects: Effects, quadrature: int) -> Population:
+    check_method(target.method)
+    points, size = check_count(quadrature, "`quadrature`", 1), effects.size
+    if points > _MOST_POINTS or points**size > _MOST_NODES:
+        most = min(_MOST_POINTS, int(_MOST_NODES ** (1 / size) + 1e-9))
+        raise ValueError(f"With {size} effects `quadrature` can be at most {most}; got {points}.")
+    rule = gauss_hermite(points, size, target.data.y.dtype)
+    return Population(
+        target.build, target.space, target.method, target.data, effects, rule, np.asarray(points)
+    )
+
+
+def check_method(method: AbstractMethod) -> None:
+    if method.is_random:
+        raise ValueError(
+            f"`varying` parameters need a likelihood without Monte Carlo error, but that of {type(method).__name__} "
+            "is random. Use Kalman(), EKF(), UKF() or Laplace() with the default optimiser, and test the result "
+            "against particles by `fit.check`. For a model that only particles serve, fit each series by `fit_many`; "
+            "or `sample` a vector with an entry for each series, which `constants` picks."
+        )
