@@ -15,6 +15,7 @@ from ._inference.mle.fitting import fit
 from ._inference.mle.result import Fit, FitWarning
 from ._inference.parameters.declare import covariance, fixed, interval, positive, real, simplex, stationary_ar
 from ._inference.parameters.varying import varying
+from ._inference.problem.likelihood import log_likelihood
 from ._inference.problem.objective import objective
 from ._inference.problem.panel import Panel
 from ._inference.selection.compare import compare
@@ -38,7 +39,7 @@ from ._model.simulated import DensityObservation, SimulatedDynamics, SimulatedIn
 from ._numerics.spline import BSpline
 from ._numerics.status import Status
 from ._objects.unpickling import alias_old_paths as _alias_old_paths
-from ._verbs import filter, forecast, log_likelihood, sample_states, simulate, smooth, smooth_disturbances
+from ._verbs import filter, forecast, sample_states, simulate, smooth, smooth_disturbances
 from .models._distributions import fit_distributions
 
 __version__ = "0.1.0"

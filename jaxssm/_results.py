@@ -340,14 +340,21 @@ class Disturbances(AbstractResult):
 
 
 class Simulation(AbstractResult):
-    """One draw of the `states` (T, m) and the `observations` (T, p)."""
+    """One draw of the `states` (T, m) and the `observations` (T, p). From a fit, n draws come first."""
 
     states: Float[Array, "T m"]
     observations: Float[Array, "T p"]
     status: Status
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each step, with the states and then the observations."""
+        """A row for each step, or each draw and step, with the states and then the observations."""
         columns = _column_names(self, self.states.shape[-1], of_states=True)
         columns += _column_names(self, self.observations.shape[-1], of_states=False)
-        return frame_like(self, np.concatenate([self.states, self.observations], axis=-1), columns)
+        values = np.concatenate([self.states, self.observations], axis=-1)
+        if values.ndim == 2:
+            return frame_like(self, values, columns)
+        import pandas as pd
+
+        return pd.concat(
+            {k: frame_like(self, each, columns) for k, each in enumerate(values)}, names=["draw"]
+        )

@@ -23,8 +23,8 @@ LAYERS = (
 )
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 INFERENCE = (
-    "parameters", "parallel", "problem", "optimizers", "uncertainty", "fitted", "report", "mle", "mcmc", "batch",
-    "selection",
+    "parameters", "parallel", "problem", "predictive", "optimizers", "uncertainty", "fitted", "report", "mle", "mcmc",
+    "batch", "selection",
 )  # fmt: skip
 
 

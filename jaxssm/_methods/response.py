@@ -41,6 +41,12 @@ class Curved(Marginals):
         ends = np.asarray(shares, self.knots.dtype)
         return tuple(self.knots[..., end > 0] @ end[end > 0] for end in ends)  # type: ignore[return-value]
 
+    def at_scores(self, scores: Float[Array, " n"]) -> Float[Array, "T p n"]:
+        """The quantiles at these normal scores, inside compiled code."""
+        return jax.vmap(jax.vmap(lambda knots: jnp.interp(scores, _SCORES.astype(knots.dtype), knots)))(
+            self.knots
+        )
+
 
 def each_step(given: AbstractFamily, steps: Steps, p: int, fn: Callable[..., Out], *columns: PyTree) -> Out:
     """`fn(family, *rows)` at every step."""

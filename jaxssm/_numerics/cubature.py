@@ -12,11 +12,11 @@ _ROOM = 1024  # rules of up to this many nodes have one shape, and so share comp
 
 
 class Rule(NamedTuple):
-    """The first `count` rows are the nodes z. Their weights are divided by exp(-z'z / 2)."""
+    """The first `used` rows are the nodes z. Their weights are divided by exp(-z'z / 2)."""
 
     nodes: Float[AnyArray, "N q"]
     log_weights: Float[AnyArray, " N"]
-    count: Int[AnyArray, ""]
+    used: Int[AnyArray, ""]
 
 
 def gauss_hermite(points: int, size: int, dtype: npt.DTypeLike) -> Rule:
@@ -26,9 +26,9 @@ def gauss_hermite(points: int, size: int, dtype: npt.DTypeLike) -> Rule:
     return _rule(nodes[places], np.log(weights / weights.sum())[places].sum(axis=1), dtype)
 
 
-def quasi_random(size: int, dtype: npt.DTypeLike) -> Rule:
+def quasi_random(count: int, size: int, dtype: npt.DTypeLike) -> Rule:
     """Equally weighted nodes, for more variables than a product rule can serve."""
-    return _rule(normal_points(_ROOM // 2, size), np.full(_ROOM // 2, -np.log(_ROOM // 2)), dtype)
+    return _rule(normal_points(count, size), np.full(count, -np.log(count)), dtype)
 
 
 def normal_points(count: int, size: int, seed: int = 0) -> Float[np.ndarray, "count size"]:

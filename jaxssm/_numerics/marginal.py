@@ -16,7 +16,7 @@ on the scale S, which leaves errors near 1e-8 in float64. Nesting automatic deri
 minutes. Here one loop evaluates the gradient for the search, the differences and the nodes, so it is compiled once.
 
 Pinheiro and Bates (1995), Approximations to the log-likelihood function in the nonlinear mixed-effects model, Journal
-    of Computational and Graphical Statistics 4, 12-35.
+    of Computational and Graphical Statistics 4, 12-35. doi:10.1080/10618600.1995.10474663
 """
 
 import itertools
@@ -149,11 +149,11 @@ class _Loop(NamedTuple):
 def _integrate(evaluate: Evaluate, rule: Rule, width: int) -> tuple[Marginal, Array]:
     """The integral, and its gradient by θ. `width` is the length of the gradients that `evaluate` gives."""
     size, dtype = rule.nodes.shape[1], np.dtype(rule.nodes.dtype)
-    stencil, mixed = _Stencil(size, dtype), rule.count > 1
+    stencil, mixed = _Stencil(size, dtype), jnp.asarray(rule.used > 1)
     count, middle = len(stencil.points), stencil.middle
     points = jnp.concatenate([stencil.points, rule.nodes])
     firsts = np.array([0, middle, count], np.int32)
-    ends = jnp.stack([middle, jnp.where(mixed, count, middle + 1 + 4 * size), count + rule.count])
+    ends = jnp.stack([middle, jnp.where(mixed, count, middle + 1 + 4 * size), count + rule.used])
 
     def curvature(basis: Array, slopes: Array) -> Array:
         return -linalg.symmetrise(linalg.matmul(slopes[:, :size], basis))

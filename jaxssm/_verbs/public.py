@@ -78,16 +78,7 @@ def log_likelihood(
     key: PRNGKeyArray | None = None,
     with_status: bool = False,
 ) -> Any:
-    """The log density of the observed cells of `y`, (T,) or (T, p), with every constant.
-
-    It stores no per-step results. A numerical failure gives -inf, with a gradient of zero. `with_status` returns
-    the pair of the number and its `Status`, as `jax.grad(..., has_aux=True)` wants it. Rows after the last
-    observation count for nothing, whatever their times and inputs hold.
-
-    >>> model = ssm.Model(ssm.Diffuse(0.0), ssm.LinearDynamics(1.0, 0.5), ssm.LinearObservation(1.0, 2.0))
-    >>> round(float(ssm.log_likelihood(model, [1.0, 2.0, 4.0])), 3)
-    -5.089
-    """
+    """That of one series. The public function of this name, which also takes a panel, has the details."""
     problem = prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key, padding="all")
     total, status = compiled.run(
         compiled.evaluate, problem.method, model, padded(problem.method, model, problem.data)

@@ -9,10 +9,14 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxssm._inference.fitted.interior import FitInterior
+from jaxssm._inference.optimizers.base import advice
 from jaxssm._inference.optimizers.trials import CHECK, Trials
+from jaxssm._inference.problem.joint import joint_target
+from jaxssm._inference.problem.population import Population
 from jaxssm._inference.problem.target import Target, with_data
 from jaxssm._inference.uncertainty.cutting import cutting_for
 from jaxssm._inference.uncertainty.discrepancy import Likelihood, difference, largest_shift
+from jaxssm._inference.uncertainty.quadrature_error import INTEGRATED, modes_of
 from jaxssm._inference.uncertainty.reference import precise_reference
 from jaxssm._inference.uncertainty.step_error import LARGE_CHANGE, LARGE_SHIFT
 from jaxssm._inference.uncertainty.wald import information_of
@@ -28,6 +32,7 @@ if TYPE_CHECKING:
 
 _LARGE_GAP, _LARGE_GAP_SHIFT = 1.0, 0.5
 _FEWEST_SUBSTEPS = 8  # in a gap, for the particles to feel a nonlinear drift
+_OTHER_FILTER = "A population needs a deterministic filter: try another, such as UKF() or EKF(iterations=3)."
 
 
 class Discrepancy(NamedTuple):
@@ -50,7 +55,8 @@ class Check(Storable):
     their Monte Carlo errors. `verdict` is "small", "large", or "unknown" if those errors hide which.
 
     Attributes:
-        ok: whether the fit converged, and both discrepancies are known to be small.
+        ok: whether the fit converged, both discrepancies are known to be small, and so is the error of any integral
+            over a population's effects.
         step: the discrepancy when every substep is halved; zero for a model without a `dt`.
         approximation: that of a precise particle filter; zero for an exact method.
         notes: what was compared, and what to do, as sentences.
@@ -84,8 +90,8 @@ class Check(Storable):
 def check(fit: FitInterior, key: PRNGKeyArray, most: int) -> Check:
     """Call it within the setup's precision. No filter gets over `most` particles, unless the fit's own had."""
     setup, x, method = fit.setup, fit.optimum.x, fit.setup.target.method
-    first, particles = setup.first, method.capabilities.particle_filter
-    model = first.model(first.with_constants(fit.optimum.params))
+    each_params, particles = fit.each_params(), method.capabilities.particle_filter
+    model = setup.first.model(each_params[0])
     dynamics = model.dynamics
     own_key, reference_key = jax.random.split(key)
     target = with_data(setup.padded_target(), key=own_key if method.is_random else None)
@@ -105,18 +111,25 @@ def check(fit: FitInterior, key: PRNGKeyArray, most: int) -> Check:
             for_particles = dataclasses.replace(cutting, parts=parts)
 
     most = most if particles is None else max(most, 8 * particles.n)
-    if particles is None and (method.capabilities.paths == "exact" or _is_known(model)):
+    is_exact = particles is None and (method.capabilities.paths == "exact" or _is_known(model))
+    if (
+        isinstance(target, Population) and not is_exact
+    ):  # particles can only judge the filter given the effects
+        modes_at = lambda x: modes_of(fit.estimation._replace(optimum=fit.optimum._replace(x=x)))
+        setup = setup._replace(target=joint_target(setup.target, x, compare.root, modes_at))  # type: ignore[arg-type]
+        fitted = likelihood(
+            setup.padded_target() if cutting is None else cutting.applied(setup.padded_target(), x)
+        )
+    if is_exact:
         notes.append(f"{type(method).__name__} is exact for this model.")
-    elif (
-        reference := precise_reference(setup, fit.optimum.params, x, reference_key, for_particles, most)
-    ) is None:
+    elif (reference := precise_reference(setup, each_params, x, reference_key, for_particles, most)) is None:
         approximation = Discrepancy(np.nan, np.nan, np.nan, np.nan, "", "unknown")
         notes.append("No particle filter can serve this model, so there is nothing to compare with.")
     else:
         approximation = compare(reference.likelihood, fitted, _LARGE_GAP, _LARGE_GAP_SHIFT)
         notes += [f"It was compared with {_one_line(reference.target)}."]
         if approximation.verdict == "large":
-            notes.append("Fit by that method, starting from these estimates.")
+            notes.append(_OTHER_FILTER if fit.modes else "Fit by that method, starting from these estimates.")
         if (
             cutting is not None and particles is not None
         ):  # on the precise filter, since the fit's own is too noisy
@@ -126,7 +139,11 @@ def check(fit: FitInterior, key: PRNGKeyArray, most: int) -> Check:
         notes.append("Fit again with a smaller `dt`.")
     if "unknown" in (step.verdict, approximation.verdict) and np.isfinite(approximation.difference):
         notes.append("The particle filter is too noisy to tell. Raise `particles`.")
-    return Check(step, approximation, fit.optimum.converged, notes)
+    integrated = "better_quadrature" not in fit.estimation.record.info
+    if fit.modes is not None:
+        notes += [note for note in fit.estimation.notes if note.startswith(INTEGRATED)]
+        notes += [advice(fit.estimation).strip()] * (not integrated)
+    return Check(step, approximation, fit.optimum.converged and integrated, notes)
 
 
 def _is_known(model: Model) -> bool:
@@ -147,14 +164,14 @@ class _Comparison:
     def __init__(self, fit: FitInterior):
         space, self._x = fit.setup.target.space, fit.optimum.x
         found = information_of(fit.estimation)
-        self._root = np.zeros((len(self._x), 0)) if found is None else found.root
+        self.root = np.zeros((len(self._x), 0)) if found is None else found.root
         self._logarithmic = space.logarithmic()
         self._names = np.repeat(space.names, [each.size for each in space.parameters])
 
     def __call__(self, better: Likelihood, fitted: Likelihood, most: float, most_shift: float) -> Discrepancy:
         gap, (shift, i) = difference(better, fitted), (Discrepancy()[2:4], None)
         if len(self._x):
-            shift, i = largest_shift(better, fitted, self._x, self._root, self._logarithmic)
+            shift, i = largest_shift(better, fitted, self._x, self.root, self._logarithmic)
         verdicts = {_verdict(*gap, most), _verdict(*shift, most_shift)}
         if better.noise > 3 and gap.value < 0:  # so noisy a filter may be too low by any amount
             verdicts = {"unknown"}

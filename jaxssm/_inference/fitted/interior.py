@@ -2,26 +2,37 @@
 
 from collections.abc import Callable
 from functools import cached_property, wraps
-from typing import TypeVar
+from operator import itemgetter
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from jaxssm import _verbs
 from jaxssm._inference.fitted.components import smoothed_components
 from jaxssm._inference.fitted.criteria import Criteria, plain
+from jaxssm._inference.fitted.effects import Own, own_values, with_own_errors
 from jaxssm._inference.optimizers.base import Estimation
+from jaxssm._inference.parameters.effects import Effects
+from jaxssm._inference.predictive import mixture, smoothing
+from jaxssm._inference.predictive.pooled import pooled_residuals
+from jaxssm._inference.predictive.subject import Subject, conditional_draws
 from jaxssm._inference.problem import predictions
-from jaxssm._inference.problem.prepare import snapshot
-from jaxssm._inference.problem.target import Target
+from jaxssm._inference.problem.population import Population
+from jaxssm._inference.problem.prepare import Setup, snapshot
+from jaxssm._inference.problem.target import EffectModes, Target
+from jaxssm._inference.uncertainty.quadrature_error import modes_of
 from jaxssm._inference.uncertainty.wald import Uncertainty, normal_quantile, uncertainty_of
 from jaxssm._jax.programs import bind
 from jaxssm._jax.tracing import eagerly, is_tracing
 from jaxssm._methods.gaussian.fast.arima_forecast import SeriesForecast
+from jaxssm._model.coefficients import check_count
 from jaxssm._model.model import Model
 from jaxssm._objects import Storable
-from jaxssm._results import Filtered, Forecast, Marginals
-from jaxssm._types import InputsLike, TimesLike
+from jaxssm._results import Filtered, Forecast, Marginals, Smoothed
+from jaxssm._types import AnyArray, InputsLike, TimesLike
+from jaxssm._verbs.problem import read_key
 from jaxssm._verbs.recipe import with_recipe
 
 Value = TypeVar("Value")
@@ -39,16 +50,23 @@ def _kept(compute: Callable[["FitInterior"], Value]) -> cached_property[Value]:
 
 
 class FitInterior(Criteria[float, int]):
-    """An estimation and what follows from it. `whole` is the fit to the panel of which this is one series."""
+    """An estimation and what follows from it. `whole` is the fit to the panel of which this is one series.
 
-    def __init__(self, estimation: Estimation, whole: "FitInterior | None" = None):
-        self.estimation, self.whole = estimation, whole
+    If that panel is a population, `subject` holds the law of this series' effects.
+    """
+
+    subject: Subject | None = None
+
+    def __init__(
+        self, estimation: Estimation, whole: "FitInterior | None" = None, subject: Subject | None = None
+    ):
+        self.estimation, self.whole, self.subject = estimation, whole, subject
         self.setup, self.optimum = estimation.setup, estimation.optimum
         self.log_likelihood = self.optimum.log_likelihood
         self.n_observations = int(np.sum(~np.isnan(np.asarray(self.setup.target.data.y))))
 
     def __getstate__(self) -> dict[str, object]:
-        remade = ("model", "model_to_run", "filtered", "one_step")
+        remade = ("model", "model_to_run", "filtered", "one_step", "draws")
         return {name: value for name, value in vars(self).items() if name not in remade}
 
     @_kept
@@ -69,13 +87,61 @@ class FitInterior(Criteria[float, int]):
             return free
         if not members:
             return free + self.setup.diffuse_count(params)
-        return free + len(members) * members[0].diffuse_count(members[0].with_constants(params))
+        return free + int(self.has_data.sum()) * members[0].diffuse_count(members[0].with_constants(params))
+
+    @property
+    def has_data(self) -> np.ndarray:
+        """Which series of a panel have an observed value."""
+        return ~np.isnan(np.asarray(self.setup.target.data.y)).all(axis=(1, 2))
+
+    @property
+    def effects(self) -> Effects | None:
+        target = self.setup.target
+        return target.effects if isinstance(target, Population) else None
+
+    @_kept
+    def modes(self) -> EffectModes | None:
+        return modes_of(self.estimation)
+
+    @_kept
+    def own_values(self) -> Own:
+        """The parameters of each series of a population, and the roots of their covariances."""
+        assert self.modes is not None and self.effects is not None
+        with self.setup.precision():
+            return own_values(self.effects.individual, Subject.of(self.modes, slice(None)))
+
+    def each_params(self) -> list[dict[str, AnyArray]]:
+        """The parameters of each series, with its constants and its own effects."""
+        members = self.setup.members or [self.setup]
+        if self.effects is None:
+            return [each.with_constants(self.optimum.params) for each in members]
+        values = self.own_values[0]
+        return [each.with_constants({k: v[i] for k, v in values.items()}) for i, each in enumerate(members)]
+
+    @_kept
+    def draws(self) -> np.ndarray:
+        """Unconstrained vectors (n, d) from the law of a subject's effects, or else the estimate alone."""
+        return self.optimum.x[None] if self.subject is None else conditional_draws(self.subject, self.setup)
+
+    def some_draws(self, n: int, key: PRNGKeyArray) -> np.ndarray:
+        """`n` independent ones of a subject's `draws`, or else the estimate alone."""
+        generator, subject = np.random.default_rng(np.asarray(jax.random.key_data(key))), self.subject
+        if subject is not None and not self.n_observations:
+            return subject.vector(generator.normal(size=(n, len(subject.mode))))
+        return self.draws if subject is None else generator.choice(self.draws, n)
 
     @_kept
     def uncertainty(self) -> Uncertainty:
-        if self.whole is not None:
-            return self.whole.uncertainty.for_member(self.setup.target.space)
-        return uncertainty_of(self.estimation)
+        if self.whole is None:
+            return uncertainty_of(self.estimation)
+        shared, subject = self.whole.uncertainty.for_member(self.setup.target.space), self.subject
+        if subject is None or (effects := self.whole.effects) is None:
+            return shared
+        with self.setup.precision():
+            roots = own_values(
+                effects.individual, subject._replace(mode=subject.mode[None], root=subject.root[None])
+            )[1]
+        return with_own_errors(shared, {name: root[0] for name, root in roots.items()}, effects)
 
     @property
     def flags(self) -> dict[str, str]:
@@ -92,12 +158,49 @@ class FitInterior(Criteria[float, int]):
 
     def series(self, index: int) -> "FitInterior":
         """One series of a panel, at the shared estimates."""
-        member, estimation = self.setup.members[index], self.estimation
-        with member.precision():
-            terms = jax.device_get(bind(Target.terms, member.padded_target())(self.optimum.x))
-        optimum = self.optimum._replace(params=terms.params, log_likelihood=float(terms.log_likelihood))
-        notes = (*estimation.notes, f"One of {len(self.setup.members)} series, which share these estimates.")
-        return FitInterior(estimation._replace(setup=member, optimum=optimum, notes=notes), self)
+        note = f"One of {len(self.setup.members)} series, which share these estimates."
+        return self._one_of(self, index, note)
+
+    def new_series(self, setup: Setup) -> "FitInterior":
+        """The same for a series that was not fitted, which is the only member of `setup`."""
+        alone = FitInterior(self.estimation._replace(setup=setup))
+        return self._one_of(alone, 0, "A new series, which had no part in these estimates.")
+
+    def _one_of(self, panel: "FitInterior", index: int, note: str) -> "FitInterior":
+        member, optimum, subject = panel.setup.members[index], self.optimum, None
+        if (modes := panel.modes) is None:
+            with member.precision():
+                terms = jax.device_get(bind(Target.terms, member.padded_target())(optimum.x))
+            params, log_likelihood, status = terms.params, terms.log_likelihood, terms.status
+        else:
+            subject = Subject.of(modes, index)
+            params = member.with_constants({name: each[index] for name, each in panel.own_values[0].items()})
+            log_likelihood, status = (
+                modes.log_likelihood[index],
+                jax.tree.map(itemgetter(index), modes.status),
+            )
+            optimum = optimum._replace(x=subject.vector(subject.mode))
+            note += " The `varying` ones are its own, with errors that take the population as known."
+        optimum = optimum._replace(params=params, log_likelihood=float(log_likelihood))
+        if panel is not self and panel.has_data[0] and not status.ok:
+            optimum = optimum._replace(status=status)
+        notes = (*self.estimation.notes, note)
+        return FitInterior(
+            self.estimation._replace(setup=member, optimum=optimum, notes=notes), self, subject
+        )
+
+    def smooth(self, **options: Any) -> Smoothed:
+        """A subject's states are averaged over its effects."""
+        if self.subject is None:
+            return self.run(_verbs.smooth, **options)
+        return smoothing.smooth(self.setup, self.draws, _only_at(options), self.log_likelihood)
+
+    def sample_states(self, n: int, key: PRNGKeyArray, **options: Any) -> np.ndarray:
+        if self.subject is None:
+            return np.asarray(self.run(_verbs.sample_states, n, key=key, **options))
+        choice_key, key = jax.random.split(read_key(key, "sample_states"))
+        xs = self.some_draws(check_count(n, "n", 1), choice_key)
+        return np.asarray(mixture.states(self.setup, xs, _only_at(options), key, False).draws)
 
     def run(self, verb: Callable[..., Value], *args: object, **options: object) -> Value:
         """A verb on the fitted model and its data, with the result on the host."""
@@ -116,6 +219,11 @@ class FitInterior(Criteria[float, int]):
         serves = not self.optimum.status.failed and predictions.serves(self.setup)
         return predictions.predict(self.setup, self.optimum.params) if serves else None
 
+    @_kept
+    def pooled_residuals(self) -> np.ndarray:
+        """Those of a panel, (B, T, p)."""
+        return pooled_residuals(self.setup, self.optimum.x, self.modes)
+
     @property
     def residuals(self) -> np.ndarray:
         found = self.one_step
@@ -123,6 +231,8 @@ class FitInterior(Criteria[float, int]):
 
     def forecast(self, steps: int | None, times: TimesLike | None, inputs: InputsLike | None) -> Forecast:
         times, inputs = snapshot((times, inputs))
+        if self.subject is not None:
+            return mixture.forecast(self.setup, self.draws, (steps, times, inputs), jax.random.key(0), False)
 
         def by_the_filter() -> Forecast:
             with self.setup.precision():
@@ -134,7 +244,16 @@ class FitInterior(Criteria[float, int]):
 
     def components(self) -> Marginals:
         params = {name: plain(self.optimum.params[name]) for name in self.setup.target.space.names}
-        return smoothed_components(self.setup, params, self.run(_verbs.smooth))
+        return smoothed_components(self.setup, params, self.smooth())
+
+
+def _only_at(options: dict[str, Any]) -> TimesLike | None:
+    if others := [name for name, value in options.items() if name != "at" and value is not None]:
+        raise TypeError(
+            f"A series with effects takes only `at`, but got {others}. For those, call the verb on its `model`, "
+            "which holds the effects at their estimates."
+        )
+    return options.get("at")
 
 
 class Fitted(Storable):

@@ -38,14 +38,20 @@ class Whitened(eqx.Module):
     """The posterior in coordinates z in which it is roughly standard normal: x = centre + root z.
 
     This makes first step sizes, and the regularisers of covariances, independent of the units of the data.
+    A population's effects come last, and are about standard normal as they are, so `root` leaves them out.
     """
 
     target: Target
     centre: Float[Array, " d"]
-    root: Float[Array, "d d"]
+    root: Float[Array, "k k"]
 
     def point(self, z: Float[Array, " d"]) -> Float[Array, " d"]:
-        return self.centre + linalg.matvec(self.root, z)
+        scaled = linalg.matvec(self.root, z[: len(self.root)])
+        return self.centre + (jnp.concatenate([scaled, z[len(self.root) :]]) if self.has_effects else scaled)
+
+    @property
+    def has_effects(self) -> bool:
+        return len(self.root) < len(self.centre)
 
     def log_density(self, z: Float[Array, " d"], key: PRNGKeyArray | None = None) -> Array:
         """With a `key`, a likelihood that simulates is estimated afresh."""

@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from jaxssm._inference.mcmc.base import AbstractSampler, Stage, Whitened, checked_step
 from jaxssm._inference.mcmc.starts import Starts
-from jaxssm._inference.mcmc.workers import Task, in_threads
 from jaxssm._inference.parallel.progress import ProgressBar
+from jaxssm._inference.predictive.workers import Task, in_threads
 from jaxssm._inference.problem.prepare import Setup
 from jaxssm._inference.problem.target import Target
 from jaxssm._jax.platforms import default_platform

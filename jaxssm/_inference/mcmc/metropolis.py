@@ -32,6 +32,7 @@ from jaxssm._inference.mcmc.base import (
     select,
 )
 from jaxssm._inference.parameters.declare import as_numbers
+from jaxssm._inference.problem.population import Population
 from jaxssm._inference.problem.prepare import Setup
 from jaxssm._inference.problem.target import Target
 from jaxssm._methods.base import AbstractMethod
@@ -96,6 +97,10 @@ class Metropolis(AbstractSampler):
 
     def _prepare(self, setup: Setup) -> Target:
         size = setup.target.space.size
+        if self.scale is not None and isinstance(setup.target, Population):
+            raise ValueError(
+                "One `scale` cannot suit a population and its effects. Leave it out, or use NUTS."
+            )
         if self.scale is not None and self.scale.shape not in ((), (size,)):
             raise ValueError(
                 f"`scale` must be a number, or one for each of the {size} free coordinates; "

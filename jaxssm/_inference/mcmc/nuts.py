@@ -69,23 +69,25 @@ class NUTS(AbstractSampler):
         slow, ends = np.asarray(build_schedule(warmup)).reshape(-1, 2).T
         return np.select([ends > 0, slow > 0], [Stage.WINDOW_END, Stage.WINDOW], Stage.TUNING)
 
-    def _adapters(self, size: int) -> tuple[StepSizes, Any]:
+    def _adapters(self, posterior: Whitened) -> tuple[StepSizes, Any]:
         from blackjax.adaptation.mass_matrix import mass_matrix_adaptation
 
         # The first windows hold too few draws for a dense matrix, so each is shrunk towards the one before.
-        return StepSizes(self.target_acceptance), mass_matrix_adaptation(False, 3.0 * size)  # type: ignore[arg-type]
+        # A population's is diagonal, so that a step's cost grows linearly with its series.
+        metric = mass_matrix_adaptation(posterior.has_effects, 3.0 * len(posterior.root))  # type: ignore[arg-type]
+        return StepSizes(self.target_acceptance), metric  # type: ignore[arg-type]
 
     def init(self, posterior: Whitened, z: Array, log_density: Array, gradient: Array) -> _NutsState:
         from blackjax.mcmc.hmc import HMCState
 
-        sizes, (blank_metric, _, _) = self._adapters(len(z))
+        sizes, (blank_metric, _, _) = self._adapters(posterior)
         first = sizes.begin(jnp.asarray(0.5, z.dtype))
         return _NutsState(HMCState(z, log_density, gradient), first, blank_metric(len(z)))
 
     def step(self, posterior: Whitened, state: _NutsState, key: PRNGKeyArray, stage: Array) -> Transition:
         from blackjax.mcmc import nuts
 
-        sizes, (_, gather, conclude) = self._adapters(len(posterior.centre))
+        sizes, (_, gather, conclude) = self._adapters(posterior)
         size, inverse_mass = sizes.current(state.step_size, stage), state.metric.inverse_mass_matrix
         chain, info = nuts.build_kernel()(
             key, state.chain, posterior.log_density, size, inverse_mass, self.max_depth

@@ -10,13 +10,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxssm._extras import require
-from jaxssm._inference.mcmc import plots, predictive, report
+from jaxssm._inference.mcmc import plots, report
 from jaxssm._inference.mcmc.chains import Chains
 from jaxssm._inference.mcmc.convergence import Mixing, mixing
 from jaxssm._inference.mcmc.correction import resample
+from jaxssm._inference.mcmc.effects import EffectDraws
 from jaxssm._inference.mcmc.report import Run
-from jaxssm._inference.mcmc.workers import log_likelihoods
 from jaxssm._inference.parameters.space import Space, refuse_unknown
+from jaxssm._inference.predictive import mixture
+from jaxssm._inference.predictive.workers import log_likelihoods
 from jaxssm._inference.problem.prepare import Setup
 from jaxssm._inference.report.summary import Summary
 from jaxssm._jax.programs import bind
@@ -57,8 +59,12 @@ class Posterior(Storable):
     (4, 1000)
     """
 
-    def __init__(self, setup: Setup, chains: Chains, run: Run):
+    _effects: EffectDraws | None = None
+
+    def __init__(self, setup: Setup, chains: Chains, run: Run, own: np.ndarray | None = None):
         self._setup, self._x, self._run = setup, chains.x, run
+        if own is not None:
+            self._effects = EffectDraws(setup, chains.x, own)
         self.stats, self.seconds = chains.stats, chains.seconds
         with setup.precision():
             params, self._log_prior = jax.device_get(bind(_natural, setup.target.space)(chains.x))
@@ -86,8 +92,18 @@ class Posterior(Storable):
     @property
     def _sampled(self) -> report.Sampled:
         return report.Sampled(
-            self._setup.target, self._run, self.stats, self.seconds, self._entries(), self._mixing
+            self._setup.target,
+            self._run,
+            self.stats,
+            self.seconds,
+            self._entries(),
+            self._mixing,
+            self._of_effects,
         )
+
+    @cached_property
+    def _of_effects(self) -> list[str]:
+        return [] if self._effects is None else self._effects.troubles()
 
     def _entries(self, names: Sequence[str] | None = None) -> dict[str, np.ndarray]:
         space = self._setup.target.space
@@ -119,6 +135,14 @@ class Posterior(Storable):
         frame = pd.DataFrame(list(rows.values()), list(rows), columns, float)
         return frame.assign(mcse=frame["std"] / np.sqrt(frame["ess_bulk"]))
 
+    def effects(self, level: float = 0.95) -> "pd.DataFrame":
+        """As `Fit.effects`, with the posterior mean, standard deviation and quantiles of each series' own values."""
+        if self._effects is None:
+            raise TypeError(
+                "`effects` needs draws given a whole Panel, with a parameter declared by `ssm.varying`."
+            )
+        return self._effects.to_frame(level)
+
     def summary(self, level: float = 0.95) -> Summary:
         """A report that prints as text and shows as tables in a notebook."""
         return report.summarise(self._sampled, self.to_frame(level), level)
@@ -135,7 +159,7 @@ class Posterior(Storable):
 
     def _recorded_log_likelihoods(self) -> np.ndarray | None:
         # A pseudo-marginal chain tends to keep overestimates, so its recorded values are biased.
-        usable = "lp" in self.stats and not self.method.is_random
+        usable = "lp" in self.stats and not self.method.is_random and self._effects is None
         return self.stats["lp"] - self._log_prior if usable else None
 
     @cached_property
@@ -161,7 +185,7 @@ class Posterior(Storable):
 
     @property
     def dic(self) -> float:
-        """The deviance information criterion, with the states integrated out. Smaller is better."""
+        """The deviance information criterion, with states and effects integrated out. Smaller is better."""
         return self._deviances[0] + self.effective_parameters
 
     def states(
@@ -171,7 +195,7 @@ class Posterior(Storable):
 
         `n` is at most 1000 unless given. `at` gives other times, as in `smooth`.
         """
-        return predictive.states(self._setup, self._spread_out(n), at, self._key(key, 3), self._run.progress)
+        return mixture.states(self._setup, self._spread_out(n), at, self._key(key, 3), self._run.progress)
 
     def forecast(
         self,
@@ -187,7 +211,7 @@ class Posterior(Storable):
         Intervals come from `.draws`, which are joint paths, each under its own parameters.
         """
         horizon = (steps, future_times, future_inputs)
-        return predictive.forecast(
+        return mixture.forecast(
             self._setup, self._spread_out(n), horizon, self._key(key, 4), self._run.progress
         )
 
@@ -198,6 +222,8 @@ class Posterior(Storable):
     def _corrected(self, method: AbstractMethod, key: PRNGKeyArray | None) -> "Posterior":
         if self.method.is_random or self._run.correction is not None:
             raise ValueError("These draws are already corrected, or follow an unbiased simulated likelihood.")
+        if self._effects is not None:
+            raise ValueError("A population's draws cannot be corrected. Test its filter by `check` of a fit.")
         setup, xs = self._setup, self._x.reshape(-1, self._x.shape[-1])
         with setup.precision():
             exact = setup.with_method(choose_method(setup.starting_model(), method))
@@ -218,8 +244,9 @@ class Posterior(Storable):
         if not self._setup.members:
             raise TypeError("`series` needs draws given a Panel.")
         stats = {name: values for name, values in self.stats.items() if name != "lp"}
-        member = self._setup.members[self._setup.position(index, name)]
-        return Posterior(member, Chains(self._x, stats, self.seconds), self._run)
+        position = self._setup.position(index, name)
+        x = self._x if self._effects is None else self._effects.vectors(position)
+        return Posterior(self._setup.members[position], Chains(x, stats, self.seconds), self._run)
 
     def plot(self, kind: str = "trace", names: Sequence[str] | None = None) -> "Figure":
         """A matplotlib figure of the "trace", "pairs" or "autocorrelation". Crosses mark divergences."""
@@ -231,7 +258,10 @@ class Posterior(Storable):
         return plots.KINDS[kind](self._entries(names or None), diverging)
 
     def to_arviz(self) -> "arviz.InferenceData":
-        """The free parameters, statistics and data as ArviZ's `InferenceData`; in ArviZ 1, a `DataTree`."""
+        """The free parameters, statistics and data as ArviZ's `InferenceData`; in ArviZ 1, a `DataTree`.
+
+        A panel's series label the dimension "series". The own values of a `varying` "ka" are "ka_series".
+        """
         arviz, target = require("arviz", "arviz"), self._setup.target
         groups = {
             "posterior": {
@@ -240,12 +270,29 @@ class Posterior(Storable):
             "sample_stats": self.stats,
             "observed_data": {"y": np.asarray(target.data.y)},
         }
-        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+        labels: dict[str, Any] = {}
+        if self._setup.members:
+            own = {} if self._effects is None else self._effects.values()
+            own = {f"{name}_series": values for name, values in own.items()}
+            if taken := sorted(own.keys() & groups["posterior"].keys()):
+                raise ValueError(
+                    f"The export needs the names {taken} for the effects. Rename those parameters."
+                )
+            groups["posterior"] |= own
+            names = [
+                str(name) if isinstance(name, tuple) else name for name in self._setup.batch_labels().names
+            ]
+            labels = {"coords": {"series": names}, "dims": {name: ["series"] for name in (*own, "y")}}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, **labels)
+        return arviz.from_dict(groups, **labels)
 
 
-def conclude(setup: Setup, chains: Chains, run: Run, exact: AbstractMethod | None) -> Posterior:
+def conclude(
+    setup: Setup, chains: Chains, run: Run, exact: AbstractMethod | None, own: np.ndarray | None
+) -> Posterior:
     """The result of `sample`, corrected to the `exact` method if the chains ran on its approximation."""
-    posterior = Posterior(setup, chains, run)
+    posterior = Posterior(setup, chains, run, own)
     return _warned(posterior if exact is None else posterior._corrected(exact, None), stacklevel=4)
 
 

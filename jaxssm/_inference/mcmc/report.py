@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 from jaxssm._inference.mcmc.chains import Lengths
 from jaxssm._inference.mcmc.convergence import FEWEST_DRAWS, Mixing
 from jaxssm._inference.mcmc.correction import Correction
+from jaxssm._inference.parameters.effects import HalfNormal
 from jaxssm._inference.parameters.space import Space
 from jaxssm._inference.problem.target import Target
 from jaxssm._inference.report.summary import Summary, TextTable, number
@@ -44,6 +45,7 @@ class Sampled(NamedTuple):
     seconds: float
     entries: dict[str, np.ndarray]
     mixing: dict[str, Mixing]
+    of_effects: list[str]  # the troubles of a population's effects
 
 
 def count_divergences(stats: dict[str, np.ndarray]) -> int:
@@ -79,6 +81,10 @@ def _remarks(posterior: Sampled) -> list[str]:
     if unset := _without_priors(space):
         remarks.append(
             f"No prior was given for {', '.join(unset)}: flat on the natural scale, which may be improper."
+        )
+    if weak := [name for name, each in space.items() if isinstance(each.prior, HalfNormal)]:
+        remarks.append(
+            f"No prior was given for {', '.join(weak)}: half-normal, with a scale of 1 or its start if larger."
         )
     if held := [name for name, parameter in space.items() if not parameter.size]:
         remarks.append(f"Fixed: {', '.join(held)}.")
@@ -146,7 +152,7 @@ def troubles(posterior: Sampled) -> list[str]:
             "The importance weights are too uneven to trust. Give the correcting method more draws or "
             "particles, or sample with `method=ssm.Particle(n)`."
         )
-    return found + _of_mixing(posterior)
+    return found + _of_mixing(posterior) + posterior.of_effects
 
 
 def _uneven(efficiency: float, pareto_k: float) -> bool:

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import numpy.typing as npt
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxssm._inference.mcmc.base import AbstractSampler, target_for
 from jaxssm._inference.mcmc.chains import Chains, Lengths, run_chains
@@ -12,18 +12,21 @@ from jaxssm._inference.mcmc.nuts import NUTS
 from jaxssm._inference.mcmc.posterior import Posterior, conclude
 from jaxssm._inference.mcmc.report import Run
 from jaxssm._inference.mcmc.starts import find_starts
-from jaxssm._inference.mcmc.workers import log_likelihoods, probe
 from jaxssm._inference.optimizers.choice import gradient_kind
 from jaxssm._inference.optimizers.multistart import StartsLike
 from jaxssm._inference.optimizers.trials import sd_of
 from jaxssm._inference.parameters.space import Declarations
+from jaxssm._inference.predictive.workers import log_likelihoods, probe
+from jaxssm._inference.problem.joint import Joint
 from jaxssm._inference.problem.panel import Panel
+from jaxssm._inference.problem.population import Population
 from jaxssm._inference.problem.prepare import Setup, set_up
 from jaxssm._inference.problem.target import Build
 from jaxssm._inference.uncertainty.step_error import CoarseStep, coarse_step
 from jaxssm._jax.programs import bind
 from jaxssm._methods.base import AbstractMethod
 from jaxssm._model.coefficients import check_count
+from jaxssm._numerics import linalg
 from jaxssm._numerics.memory import check_memory
 from jaxssm._objects import is_built_in
 from jaxssm._types import InputsLike, TableLike, TimeLike, TimesLike
@@ -55,7 +58,8 @@ def sample(
 
     `build`, `y`, `params` and the keywords from `times` on are as in `fit`. A parameter without a prior gets
     a ready model's weak one, and is otherwise flat on its natural scale. With `method=Laplace(draws=n)` the
-    chains run on the plain approximation, and importance weights then make them exact.
+    chains run on the plain approximation, and importance weights then make them exact. The effects of `varying`
+    parameters are drawn with them, in non-centred coordinates.
 
     Args:
         key: a random key, which is required.
@@ -91,14 +95,21 @@ def sample(
     with setup.precision():
         smooth = not noisy and gradient_kind(setup) != "none"
     sampler = sampler or (NUTS() if smooth else AdaptiveMetropolis())
-    lengths = _lengths(sampler, draws, warmup, thin, chains * (setup.target.space.size + 8))
+    size = setup.target.space.size
+    effects = len(setup.members) * setup.target.effects.size if isinstance(setup.target, Population) else 0
+    lengths = _lengths(sampler, draws, warmup, thin, chains * (size + effects + 8))
 
     with setup.precision():
         target = target_for(sampler, setup)
-        first = find_starts(setup, starts, chains, sampler.needs_gradient, smooth, start_key, progress)
-        drawn = run_chains(setup, sampler, target, first, lengths, chain_key, progress)
+        joint, first = find_starts(setup, starts, chains, sampler.needs_gradient, smooth, start_key, progress)
+        drawn = run_chains(setup, sampler, joint if effects else target, first, lengths, chain_key, progress)
     if not (noisy or is_built_in(sampler)):
-        _check_lp(setup, sampler, drawn, noise_key)
+        _check_lp(setup._replace(target=joint), sampler, drawn, noise_key)
+    own = None
+    if isinstance(joint, Joint):
+        with setup.precision():
+            own = np.asarray(bind(_own_coordinates, joint)(drawn.x))
+        drawn = drawn._replace(x=drawn.x[..., :size].copy())
     noise = _noise(setup, drawn.x, noise_key) if noisy and sampler.random_likelihood != "unused" else None
     run = Run(
         sampler.name(setup.target.method),
@@ -109,7 +120,17 @@ def sample(
         noise,
         coarse_step=_coarse_step(setup, drawn.x),
     )
-    return conclude(setup, drawn, run, None if approximation is None else method)
+    return conclude(setup, drawn, run, None if approximation is None else method, own)
+
+
+def _own_coordinates(target: Joint, points: Array) -> Float[Array, "chains draws B q"]:
+    """The unconstrained coordinates that vary, for each series at each draw."""
+
+    def at(point: Array) -> Array:
+        centre, loadings = (each[target.effects.places] for each in target.effects.law(target.space, point))
+        return centre + linalg.matmul(target.effects_at(point)[0], loadings.T)
+
+    return jax.lax.map(lambda chain: jax.lax.map(at, chain), points)
 
 
 def _lengths(

@@ -18,10 +18,12 @@ from jaxssm._inference.parameters.space import Declarations
 from jaxssm._inference.problem.panel import Panel
 from jaxssm._inference.problem.prepare import Setup, set_up
 from jaxssm._inference.problem.target import Build
+from jaxssm._inference.uncertainty.quadrature_error import with_quadrature_checked
 from jaxssm._inference.uncertainty.step_error import with_step_checked
 from jaxssm._inference.uncertainty.unobserved import with_columns_checked
 from jaxssm._methods.base import AbstractMethod
 from jaxssm._model.coefficients import check_count
+from jaxssm._numerics.status import with_names
 from jaxssm._types import InputsLike, TableLike, TimeLike, TimesLike
 
 _FEWEST_CLUSTERS = 10
@@ -49,7 +51,7 @@ def fit(
 
     Args:
         build: a function from a dict of parameters to a `Model`, or a ready model.
-        y: observations, (T,) or (T, p). `times`, `inputs`, `t0`, `method` and `key` are as in the verbs.
+        y: observations, (T,) or (T, p), or a `Panel`. `times`, `inputs`, `t0`, `method` and `key` are as in the verbs.
         params: a declaration for each name. For a ready model it is optional, and overrides by name.
         optimizer: any optax optimiser in place of the default L-BFGS, one of `ssm.optimizers`, or your own
             `AbstractOptimizer`. For a simulated likelihood the default is one that suits its gradient.
@@ -114,4 +116,8 @@ def estimate(setup: Setup, options: Options, bar: ProgressBar) -> Estimation:
         starts = starting_points(setup, options.starts)
         job = Job(setup, gradient_kind(setup), starts[0], options.max_steps, bar, options.errors)
         job.scatters = options.starts is None and options.optimizer is None
-        return with_columns_checked(with_step_checked(maximise(job, options.optimizer, starts)))
+        found = with_quadrature_checked(maximise(job, options.optimizer, starts))
+        found = with_columns_checked(with_step_checked(found))
+    return found._replace(
+        optimum=found.optimum._replace(status=with_names(found.optimum.status, setup.names))
+    )

@@ -30,7 +30,7 @@ def by_bootstrap(
     n, key = check_count(n, "`n`", 2), read_key(key, "`bootstrap`")
     check_memory(2 * n * fit.setup.target.data.y.nbytes, f"A bootstrap of {n:,} data sets", "Lower `n`.")
     with fit.setup.precision(), ProgressBar("Bootstrap", "fits", n, progress) as bar:
-        result = bootstrap(fit.estimation, n, key, bar)
+        result = bootstrap(fit.estimation, fit.each_params(), n, key, bar)
     lost = int(np.sum(~result.converged))
     if lost > n - 2:
         raise RuntimeError(

@@ -1,23 +1,27 @@
 """The result of a fit."""
 
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import numpy.typing as npt
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxssm import _verbs
+from jaxssm._data.labels import series_index
 from jaxssm._inference.fitted.check import Check, check
 from jaxssm._inference.fitted.criteria import Criteria, plain
+from jaxssm._inference.fitted.effects import effects_frame, wald_columns
 from jaxssm._inference.fitted.interior import FitInterior, Fitted, interior_of
 from jaxssm._inference.fitted.profiles import profile_frame, require_success
+from jaxssm._inference.fitted.simulation import simulate
 from jaxssm._inference.mle import intervals
 from jaxssm._inference.optimizers.base import Estimation
 from jaxssm._inference.optimizers.choice import current_kind, default_record, is_shown
+from jaxssm._inference.problem.prepare import new_member
 from jaxssm._inference.report import plots, tables
-from jaxssm._inference.report.residual_tests import residual_tests
+from jaxssm._inference.report.residuals import pooled_frame, tests_of
 from jaxssm._inference.report.summary import Summary
 from jaxssm._inference.uncertainty.bootstrap import Bootstrap
 from jaxssm._inference.uncertainty.reference import MOST_PARTICLES
@@ -27,8 +31,8 @@ from jaxssm._model.coefficients import check_count
 from jaxssm._model.model import Model
 from jaxssm._objects import brief, call_text
 from jaxssm._objects.unpickling import State, converts
-from jaxssm._results import Filtered, Forecast, Marginals, Smoothed
-from jaxssm._types import InputsLike, TimesLike
+from jaxssm._results import Filtered, Forecast, Marginals, Simulation, Smoothed
+from jaxssm._types import InputsLike, TableLike, TimeLike, TimesLike
 from jaxssm._verbs.problem import read_key
 
 if TYPE_CHECKING:
@@ -50,7 +54,7 @@ class Fit(Criteria[float, int], Fitted):
         status: why not, or what else needs care.
         steps: how many evaluations of the likelihood that took.
         optimizer, info: the optimiser that was used, and what it found on the way; None and empty for the
-            default of an exact likelihood, and for optax.
+            default of an exact likelihood, and for optax. A population's `info` has the error of its integral.
 
     >>> fit = ssm.fit(ssm.models.Structural(), ssm.datasets.load("nile")["flow"])
     >>> fit.converged, fit.to_frame().columns.tolist()
@@ -182,10 +186,59 @@ class Fit(Criteria[float, int], Fitted):
         """One series of a `Panel` at the shared estimates, with its own model, results and log-likelihood.
 
         A whole number is a position, and anything else an id of a long table. `name=` is always an id.
+
+        In a population, its `params`, `model`, `filter` and `residuals` are at its most probable effects. Its
+        smoothed states, forecasts and simulations average over those, so their intervals allow for them.
         """
+        return Fit(self._panel("series").series(self._interior.setup.position(index, name)))
+
+    def new_series(
+        self,
+        y: TableLike | None = None,
+        *,
+        times: TimesLike | None = None,
+        inputs: InputsLike | None = None,
+        t0: TimeLike | None = None,
+        constants: Mapping[str, ArrayLike] | None = None,
+    ) -> "Fit":
+        """As `series`, for one that was not in the `Panel`. The population's estimates stay as they are.
+
+        Its effects are estimated from `y`, (T,) or (T, p). Without `y` they follow the population's law, and `times` or
+        `inputs` gives its rows.
+
+        >>> flow = ssm.datasets.load("nile")["flow"].to_numpy()
+        >>> early = ssm.fit(ssm.models.Structural(), ssm.Panel([flow[:28], flow[28:70]]))
+        >>> early.new_series(flow[70:]).forecast(3).mean.shape
+        (3, 1)
+        """
+        fit = self._panel("new_series")
+        require_success(fit, "new_series")
+        new = Fit(
+            fit.new_series(new_member(fit.setup, y, constants, {"times": times, "inputs": inputs, "t0": t0}))
+        )
+        if new.status is not self.status:
+            warnings.warn(new.status.message, FitWarning, stacklevel=2)
+        return new
+
+    def effects(self, level: float = 0.95) -> "pd.DataFrame":
+        """A row for each series: its own value of each `varying` parameter, then `_std`, `_lower` and `_upper`.
+
+        The values are those at the most probable effects. Their errors come from the curvature there, and take the
+        population's estimates as known.
+        """
+        fit = self._interior
+        if fit.effects is None:
+            raise TypeError(
+                "`effects` needs the fit to a whole Panel, with a parameter declared by `ssm.varying`."
+            )
+        require_success(fit, "effects")
+        index = series_index(fit.setup.names, fit.setup.levels)
+        return effects_frame(fit.effects, wald_columns(fit.effects, fit.own_values, level), index)
+
+    def _panel(self, what: str) -> FitInterior:
         if not self._interior.setup.members:
-            raise TypeError("`series` needs a fit to a Panel.")
-        return Fit(self._interior.series(self._interior.setup.position(index, name)))
+            raise TypeError(f"`{what}` needs a fit to a Panel.")
+        return self._interior
 
     def filter(self, **options: Any) -> Filtered:
         """The verb `filter` on the fitted model and its data. `options` are the verb's."""
@@ -193,11 +246,11 @@ class Fit(Criteria[float, int], Fitted):
 
     def smooth(self, **options: Any) -> Smoothed:
         """The verb `smooth` on the fitted model and its data. `options` are the verb's."""
-        return self._interior.run(_verbs.smooth, **options)
+        return self._interior.smooth(**options)
 
     def sample_states(self, n: int = 1, *, key: PRNGKeyArray, **options: Any) -> np.ndarray:
         """Joint draws (n, T, m) of the states given the data, at the estimates."""
-        return np.asarray(self._interior.run(_verbs.sample_states, n, key=key, **options))
+        return self._interior.sample_states(n, key, **options)
 
     def forecast(
         self,
@@ -209,6 +262,28 @@ class Fit(Criteria[float, int], Fitted):
         """The next observations. Their intervals take the estimates as known."""
         return self._interior.forecast(steps, future_times, future_inputs)
 
+    def simulate(
+        self,
+        steps: int | None = None,
+        n: int = 1,
+        *,
+        key: PRNGKeyArray,
+        future_times: TimesLike | None = None,
+        future_inputs: InputsLike | None = None,
+    ) -> Simulation:
+        """`n` joint paths of the next steps: `.observations` (n, steps, p) and `.states`, at the estimates.
+
+        Without a future, they are replicates of the data, at its times and inputs. A diffuse start is then held at
+        its smoothed mean. A whole `Panel` gives (n, series, T, p), in which each series has new effects.
+
+        >>> nile = ssm.fit(ssm.models.Structural(), ssm.datasets.load("nile")["flow"])
+        >>> nile.simulate(10, 500, key=jax.random.key(0)).observations.shape
+        (500, 10, 1)
+        """
+        require_success(self._interior, "simulate")
+        horizon = steps, future_times, future_inputs
+        return simulate(self._interior, check_count(n, "`n`", 1), horizon, read_key(key, "`simulate`"))
+
     def components(self) -> Marginals:
         """The smoothed components (T, k) that a ready model names, or else the smoothed states."""
         return self._interior.components()
@@ -217,7 +292,10 @@ class Fit(Criteria[float, int], Fitted):
         """Standardised one-step errors (T, p), NaN where missing or diffuse; a frame if `y` had labels.
 
         For a family they are the normal scores of the PIT, which is randomised for counts, except under `Particle`.
+        A `Panel` gives one frame, indexed by series and time.
         """
+        if self._interior.setup.members:
+            return pooled_frame(self._interior)
         labels, residuals = self._interior.setup.labels, self._interior.residuals.copy()
         if not labels.labelled:
             return residuals
@@ -229,10 +307,11 @@ class Fit(Criteria[float, int], Fitted):
         """Ljung-Box, Jarque-Bera and heteroscedasticity tests of the residuals: `statistic` and `p_value`.
 
         With several series the rows are indexed by series and test. `lags` is 10, or fewer on short series.
+        A `Panel` pools its series. A population's are tested at one draw of their effects, which keeps the tests' size.
         """
         import pandas as pd
 
-        tests = [residual_tests(column, lags) for column in self._interior.residuals.T]
+        tests = tests_of(self._interior, lags)
         frames = [pd.DataFrame(list(each.values()), pd.Index(list(each), name="test")) for each in tests]
         if len(frames) == 1:
             return frames[0]

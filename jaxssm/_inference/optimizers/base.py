@@ -31,7 +31,7 @@ class SearchRecord(NamedTuple):
     kind: GradientKind
     info: dict[str, Any]
     mean_gradient: np.ndarray | None = None  # of the log density at the estimate, averaged over new keys
-    information: Information | None = None  # if the check of convergence measured it
+    information: Information | None = None  # if a check of the estimate measured it
 
 
 class Estimation(NamedTuple):
@@ -123,10 +123,10 @@ class AbstractOptimizer(Described):
         By default it comes from the curvature of the log density, measured by regression if that is noisy. The
         default also says which directions are flat or at a boundary, and so is not a plain matrix.
         """
-        if job.kind == "exact":
-            return exact_information(job)
         if job.information is not None:
             return job.information
+        if job.kind == "exact":
+            return exact_information(job)
         by_gradient = (self.uses_gradient and job.kind in ("score", "smooth")) or (
             self.judges_convergence and job.kind == "smooth"
         )
@@ -198,14 +198,26 @@ def advice(estimation: Estimation) -> str:
     has_steps = estimation.setup.target.data.grid is not None
     if int(status.code) == Code.UNSETTLED and not method.is_random and has_steps:
         return " Here a jump makes the likelihood rough: write a LinearSDE, smooth the jump, or use a smaller `dt`."
-    if (dt := estimation.record.info.get("better_dt")) is not None:
-        return (
-            " The time step is too long." * (int(status.code) != Code.COARSE_STEP)
-            + f" Use dt={dt:g} or less."
+    info, cures = estimation.record.info, ""
+    if "better_dt" in info:
+        cures += " The time step is too long." * (int(status.code) != Code.COARSE_STEP)
+        cures += f" Use dt={info['better_dt']:g} or less."
+    if "better_quadrature" in info:
+        points = info["better_quadrature"]
+        cures += " The integral over the effects is too coarse." * (
+            int(status.code) != Code.COARSE_QUADRATURE
         )
-    if int(status.code) in (Code.TOO_NOISY, Code.COLLAPSED_FILTER, Code.FEW_ANCESTORS) and method.is_random:
-        return f" It is too noisy: {review.remedy(method, estimation.noise)}."
-    return ""
+        cures += (
+            f" Use quadrature={points}, or `ssm.sample`."
+            if points
+            else " Use `ssm.sample`, which needs none."
+        )
+    is_noisy = (
+        int(status.code) in (Code.TOO_NOISY, Code.COLLAPSED_FILTER, Code.FEW_ANCESTORS) and method.is_random
+    )
+    return (
+        f" It is too noisy: {review.remedy(method, estimation.noise)}." if is_noisy and not cures else cures
+    )
 
 
 def checked_search(optimizer: AbstractOptimizer, job: Job) -> Outcome:

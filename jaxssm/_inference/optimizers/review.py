@@ -21,7 +21,7 @@ from jaxssm._inference.optimizers.trials import (
     mean_of_runs,
 )
 from jaxssm._inference.problem.information import Information
-from jaxssm._inference.problem.target import Target, has_gradient, loss
+from jaxssm._inference.problem.target import has_gradient, loss
 from jaxssm._jax.programs import bind
 from jaxssm._methods.base import AbstractMethod, GradientKind
 from jaxssm._numerics.status import Code, Status
@@ -55,7 +55,7 @@ def likelihood_at(job: Job, with_gradient: bool) -> MeanOfRuns:
     """
     if is_noisy(job):
         return mean_of_runs(job.target, job.start, with_gradient)
-    return MeanOfRuns(jax.device_get(bind(Target.terms, job.target)(job.start)), 0.0, None)
+    return MeanOfRuns(jax.device_get(bind(type(job.target).terms, job.target)(job.start)), 0.0, None)
 
 
 def monte_carlo_error(runs: MeanOfRuns) -> tuple[dict[str, float], str]:

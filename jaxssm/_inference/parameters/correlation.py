@@ -3,7 +3,7 @@
 Its Cholesky factor is L[i, j] = r[i, j] Π sqrt(1 - r[i, k]²) over k < j, with r[i, i] = 1.
 
 Lewandowski, Kurowicka and Joe (2009), Generating random correlation matrices based on vines and extended onion method,
-    Journal of Multivariate Analysis 100, 1989-2001.
+    Journal of Multivariate Analysis 100, 1989-2001. doi:10.1016/j.jmva.2009.04.008
 """
 
 import math

@@ -1,7 +1,8 @@
 """Independent series that share their parameters."""
 
 import operator
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple, Self, SupportsIndex
 
 import jax
@@ -22,6 +23,8 @@ from jaxssm._numerics.steps import Steps
 from jaxssm._objects import Storable
 from jaxssm._types import InputsLike, TableLike, TimeLike, TimesLike
 from jaxssm._verbs.padding import padded_shape, padded_to, with_idle_rows, with_idle_substeps
+
+TIMING = ("times", "inputs", "t0")
 
 
 class Panel(Storable):
@@ -116,6 +119,38 @@ class Panel(Storable):
 
 def layout_of(panel: Panel) -> LongLayout | None:
     return panel._layout
+
+
+def own_keywords(panel: Panel, keywords: Mapping[str, Any]) -> list[tuple[TableLike, dict[str, Any]]]:
+    """Each series, with the verbs' keywords for it. One without rows gets a blank copy of another's first row."""
+    for name in TIMING:
+        if keywords.get(name) is not None:
+            raise ValueError(f"Each series has its own `{name}`: give them as `Panel([...], {name}=[...])`.")
+    timings = [{name: getattr(panel, name)[i] for name in TIMING} for i in range(len(panel))]
+    each = [(y, {**keywords, **timing}) for y, timing in zip(panel.series, timings, strict=True)]
+    if 0 < sum(empty := [has_no_rows(y) for y in panel.series]) < len(panel):
+        other, own = each[empty.index(False)]
+        first = lambda rows: rows.iloc[:1] if hasattr(rows, "iloc") else np.asarray(rows)[:1]
+        is_rows = lambda part: isinstance(part, list)
+        blank = (
+            first(other) * np.nan,
+            own | jax.tree.map(first, {k: own[k] for k in TIMING[:2]}, is_leaf=is_rows),
+        )
+        each = [blank if is_empty else pair for pair, is_empty in zip(each, empty, strict=True)]
+    return each
+
+
+def has_no_rows(y: object) -> bool:
+    return y is None or getattr(y, "shape", ())[:1] == (0,) or (isinstance(y, list | tuple) and not y)
+
+
+@contextmanager
+def naming_series(name: Hashable) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        error.add_note(f"In series {name!r} of the Panel.")
+        raise
 
 
 def position_of(names: Sequence[Hashable], index: Hashable | None, name: Hashable | None = None) -> int:
@@ -254,7 +289,8 @@ def summed(
     """The total of `evaluate(model, data)` over the series, and the most severe status."""
     if not isinstance(data, PanelData):
         return evaluate(build(dict(params)), data)
-    return total_of(*each_series(evaluate, build, params, data), data)
+    values, status = each_series(evaluate, build, params, data)
+    return total_of(values, status, data)
 
 
 def total_of(values: Float[Array, " B"], status: Status, data: Data | PanelData) -> tuple[Array, Status]:

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jaxssm import _verbs
 from jaxssm._inference.parameters.effects import Effects
@@ -22,7 +21,7 @@ from jaxssm._numerics.cubature import Rule, gauss_hermite, quasi_random
 from jaxssm._numerics.marginal import Marginal, marginal
 
 _MOST_POINTS, _MOST_NODES = 100, 10**6  # for one effect, and in all
-_MOST_CHECKED = 1024  # nodes of a product rule that only checks another
+_CHEAP_NODES = 250  # for one evaluation that checks a rule
 
 
 class Population(Target):
@@ -48,10 +47,10 @@ class Population(Target):
         task: Callable[..., PyTree],
         x: Float[Array, " d"],
         *rows: PyTree,
-        key: PRNGKeyArray | None = None,
+        effects: Array | None = None,
     ) -> PyTree:
-        shape = len(self.data.y), self.effects.size
-        effects = jnp.zeros(shape, x.dtype) if key is None else jax.random.normal(key, shape, x.dtype)
+        if effects is None:
+            effects = jnp.zeros((len(self.data.y), self.effects.size), x.dtype)
         return self.given_effects(lambda at, data, b, *row: task(at(b), data, *row), x, effects, *rows)
 
     def _marginals(self, x: Float[Array, " d"]) -> Marginal:
@@ -62,7 +61,7 @@ class Population(Target):
 
     def terms(self, x: Float[Array, " d"]) -> Terms:
         found = self._marginals(x)
-        modes = EffectModes(found.log_likelihood, found.mode, found.root, *self.effects.law(self.space, x))
+        modes = EffectModes(*found, *self.effects.law(self.space, x))
         terms = self.terms_with(x, *total_of(found.log_likelihood, found.status, self.data))
         return terms._replace(modes=modes)
 
@@ -70,11 +69,13 @@ class Population(Target):
         return self._marginals(x).log_likelihood
 
     def with_finer_rule(self) -> Self:
-        """With two more points for each effect, or quasi-random nodes where those would be too many."""
-        size, dtype, points = self.effects.size, self.data.y.dtype, int(self.points) + 2
-        if points == 3 and points**size > _MOST_CHECKED:
-            return altered(self, rule=quasi_random(size, dtype), points=np.asarray(0))
-        return altered(self, rule=gauss_hermite(points, size, dtype), points=np.asarray(points))
+        """With four or two more points for each effect, or quasi-random nodes where those would be too many."""
+        size, dtype, used = self.effects.size, self.data.y.dtype, int(self.rule.used)
+        for points in (int(self.points) + 4, int(self.points) + 2):
+            if points**size <= max(_CHEAP_NODES, 10 * used):
+                return altered(self, rule=gauss_hermite(points, size, dtype), points=np.asarray(points))
+        count = 2 ** max(9, (4 * used - 1).bit_length())
+        return altered(self, rule=quasi_random(count, size, dtype), points=np.asarray(0))
 
 
 def with_effects(target: Target, effects: Effects, quadrature: int) -> Population:

@@ -2,23 +2,27 @@
 
 import copy
 import dataclasses
-from collections.abc import Hashable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Hashable, Mapping
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 import numpy.typing as npt
+from jaxtyping import ArrayLike
 
 from jaxssm import _verbs
-from jaxssm._data import Labels, read_series
+from jaxssm._data import BatchLabels, Labels, read_series, read_steps
 from jaxssm._data.frames import is_blank
 from jaxssm._inference.parameters.effects import population_of, without_effects
 from jaxssm._inference.parameters.space import Declarations, Space
 from jaxssm._inference.problem.panel import (
+    TIMING,
     Panel,
     PanelData,
     layout_of,
+    naming_series,
+    own_keywords,
     padded_panel,
     position_of,
     stack,
@@ -35,6 +39,7 @@ from jaxssm._model.linear import LinearDynamics, LinearObservation
 from jaxssm._model.model import Model, state_size
 from jaxssm._numerics.memory import check_memory
 from jaxssm._numerics.steps import Steps
+from jaxssm._objects import brief
 from jaxssm._types import AnyArray, TableLike
 from jaxssm._verbs.choice import particles_instead
 from jaxssm._verbs.padding import padded
@@ -42,7 +47,6 @@ from jaxssm._verbs.problem import in_precision
 
 Value = TypeVar("Value")
 
-_TIMING = ("times", "inputs", "t0")
 _MANY_STATES = 200
 _MATRICES_OF_A_STEP = 24  # m by m matrices held by the model, and by a diffuse filter and its gradient
 _PLACEHOLDER = Model(Diffuse(), LinearDynamics(np.ones(()), 1.0), LinearObservation(1.0, 1.0))
@@ -58,6 +62,7 @@ class Setup(NamedTuple):
     dtype: np.dtype
     members: tuple["Setup", ...] = ()  # of a panel: each series alone, with its constants as fixed parameters
     names: tuple[Hashable, ...] = ()  # of those series
+    levels: tuple[Hashable, ...] = ()  # the columns of a long table that gave the names
 
     @property
     def first(self) -> "Setup":
@@ -67,6 +72,11 @@ class Setup(NamedTuple):
     def position(self, index: Hashable | None, name: Hashable | None) -> int:
         """That of one series of a panel."""
         return position_of(self.names or range(len(self.members)), index, name)
+
+    def batch_labels(self) -> BatchLabels:
+        """Those of a panel's series, and of their rows."""
+        each = tuple(member.labels for member in self.members)
+        return BatchLabels(self.names or range(len(each)), each, self.labels.columns, self.levels)
 
     @property
     def observed(self) -> Observed:
@@ -197,7 +207,7 @@ def _declare(
 ) -> tuple[Build, Space]:
     if not isinstance(build, ReadyModel):
         return build, Space.of(params).bound(bound)
-    timing = {name: keywords.get(name) for name in _TIMING}
+    timing = {name: keywords.get(name) for name in TIMING}
     data = as_observed(*read_series(y, **timing, continuous=build.continuous))
     return declare(build, data, params, priors, bound)
 
@@ -239,49 +249,76 @@ def _set_up_panel(
     keywords: dict[str, Any],
 ) -> Setup:
     """A ready model takes its starting values from the first series that has data."""
-    for name in _TIMING:
-        if keywords.get(name) is not None:
-            raise ValueError(f"Each series has its own `{name}`: give them as `Panel([...], {name}=[...])`.")
-    own = [keywords | {name: getattr(panel, name)[i] for name in _TIMING} for i in range(len(panel))]
-    members, names = [], tuple(panel.names)
+    given, members, names = own_keywords(panel, keywords), list[Setup](), tuple(panel.names)
     # A series with no observed value has no starts to offer.
-    leader = next((k for k, y in enumerate(panel.series) if not is_blank(y)), 0)
-    with _naming_series(names[leader]):
-        build, space = _declare(build, panel.series[leader], params, priors, bound, own[leader])
+    leader = next((k for k, (y, _) in enumerate(given) if not is_blank(y)), 0)
+    with naming_series(names[leader]):
+        build, space = _declare(build, given[leader][0], params, priors, bound, given[leader][1])
     build = for_several(build)
     _holding(space, panel.constants[0])
-    for index, (y, constants) in enumerate(zip(panel.series, panel.constants, strict=True)):
-        with _naming_series(names[index]):
-            members.append(_set_up_series(build, space.holding(constants), y, dtype, own[index]))
+    for index, ((y, own), constants) in enumerate(zip(given, panel.constants, strict=True)):
+        with naming_series(names[index]):
+            members.append(_set_up_series(build, space.holding(constants), y, dtype, own))
             if isinstance(build, ReadyModel) and members[-1].labels.continuous and index != leader:
                 build.parameters(members[-1].observed)  # which refuses counts outside the model's range
-            columns, expected = (member.labels for member in (members[-1], members[0]))
-            if columns.width > 1 and columns.names and expected.names and columns.names != expected.names:
-                raise ValueError(f"The columns {list(columns.names)} must be {list(expected.names)}.")
-            if columns.input_columns != expected.input_columns:
-                raise ValueError(f"The inputs {columns.input_columns} must be {expected.input_columns}.")
+            _check_alike(members[-1].labels, members[0].labels)
     first = members[0]
     series = [member.target.series for member in members]
     data = in_precision(stack(series, panel.constants, series[0].key), first.dtype)
     if layout_of(panel) is not None and not first.labels.continuous:
         warn_of_other_steps([member.labels for member in members], names)
     target = Target(build, space, first.target.method, data)
-    return first._replace(target=target, members=tuple(members), names=names)
+    levels = () if (layout := layout_of(panel)) is None else layout.series
+    return first._replace(target=target, members=tuple(members), names=names, levels=levels)
+
+
+def _check_alike(own: Labels, expected: Labels) -> None:
+    if own.width > 1 and own.names and expected.names and own.names != expected.names:
+        raise ValueError(f"The columns {list(own.names)} must be {list(expected.names)}.")
+    if own.input_columns != expected.input_columns:
+        raise ValueError(f"The inputs {own.input_columns} must be {expected.input_columns}.")
+
+
+def new_member(
+    setup: Setup, y: TableLike | None, constants: Mapping[str, ArrayLike] | None, timing: dict[str, Any]
+) -> Setup:
+    """The panel's setup, with one other series in place of its own. Without `y`, `timing` gives the rows."""
+    first, data, dtype = setup.first, setup.target.data, setup.dtype
+    assert isinstance(data, PanelData)
+    (given,) = Panel([[np.nan]], constants=[constants or {}]).constants
+    shapes = {name: np.shape(values)[1:] for name, values in data.constants.items()}
+    if {name: value.shape for name, value in given.items()} != shapes:
+        raise ValueError(f"`constants` must have the Panel's names and shapes, {shapes}; got {brief(given)}.")
+    with setup.precision():
+        if y is None:
+            y = _blank_rows(first.labels, timing)
+        space = first.target.space.holding(given)
+        member = _set_up_series(first.target.build, space, y, dtype, first.keywords | timing)
+        _check_alike(member.labels, first.labels)
+        if member.labels.width != first.labels.width:
+            raise ValueError(
+                f"`y` must have the Panel's {first.labels.width} columns; got {member.labels.width}."
+            )
+    data = in_precision(stack([member.target.series], [given], data.key), dtype)
+    return setup._replace(
+        target=dataclasses.replace(setup.target, data=data), members=(member,), names=("new",)
+    )
+
+
+def _blank_rows(like: Labels, timing: dict[str, Any]) -> TableLike:
+    """Rows without observations, with these columns."""
+    import pandas as pd
+
+    steps = 1 if timing["times"] is None and timing["inputs"] is None else None
+    labels = read_steps(steps, **timing, continuous=like.continuous)[1]
+    values = np.full((labels.length, like.width), np.nan)
+    return pd.DataFrame(values, labels.index, list(like.columns)) if like.labelled else values
 
 
 def _holding(space: Space, constants: Mapping[str, np.ndarray]) -> Space:
     if free := [name for name, parameter in space.items() if parameter.size and name in constants]:
         raise ValueError(f"The Panel's constants {free} are also free parameters. Declare them `fixed`.")
     return space.holding(constants)
-
-
-@contextmanager
-def _naming_series(name: Hashable) -> Iterator[None]:
-    try:
-        yield
-    except (TypeError, ValueError) as error:
-        error.add_note(f"In series {name!r} of the Panel.")
-        raise
 
 
 def check_build(build: object, params: Declarations | None) -> None:

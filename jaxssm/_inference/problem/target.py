@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jaxssm import _verbs
 from jaxssm._inference.parameters.space import Space
@@ -34,6 +34,7 @@ class EffectModes(NamedTuple):
     """
 
     log_likelihood: Float[AnyArray, " B"]
+    status: Status
     mode: Float[AnyArray, "B q"]
     root: Float[AnyArray, "B q q"]  # of the covariance
     centre: Float[AnyArray, " n"]
@@ -89,9 +90,9 @@ class Target(Storable, eqx.Module):
         task: Callable[..., PyTree],
         x: Float[Array, " d"],
         *rows: PyTree,
-        key: PRNGKeyArray | None = None,
+        effects: Array | None = None,
     ) -> PyTree:
-        """`task(model, data, *row)` for each series, stacked. Random effects are zero, or drawn by `key`."""
+        """`task(model, data, *row)` for each series, stacked. A population's `effects` (B, q) default to zero."""
         return each_series(task, self.build, self.space.constrain(x)[0], self.data, *rows)
 
     def independent_terms(self, x: Float[Array, " d"]) -> Float[Array, " T"]:

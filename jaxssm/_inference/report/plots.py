@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING, Any, TypeAlias, cast
 import numpy as np
 import numpy.typing as npt
 
-from jaxssm import _verbs
+from jaxssm._data import Labels
 from jaxssm._data.tables import is_pandas
 from jaxssm._extras import require
-from jaxssm._inference.fitted.interior import Fitted, interior_of
-from jaxssm._inference.fitted.profiles import profile_frame
+from jaxssm._inference.fitted.interior import FitInterior, Fitted, interior_of
+from jaxssm._inference.fitted.profiles import profile_frame, require_success
+from jaxssm._inference.report.curves import curves
 from jaxssm._inference.report.residual_tests import autocorrelations
+from jaxssm._inference.report.residuals import by_series
 from jaxssm._inference.uncertainty.wald import normal_quantile
 from jaxssm._results import AbstractEstimate, labels_of, variable_names
 from jaxssm._types import InputsLike, TimesLike
@@ -25,11 +27,27 @@ if TYPE_CHECKING:
 AxesLike: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
 
 _DATA: dict[str, Any] = {"color": "0.25", "marker": ".", "markersize": 3.5, "linewidth": 0.5}
+_POINTS: dict[str, Any] = _DATA | {"markersize": 5, "linewidth": 0}
 _GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "zorder": 0}
+_CURVES: tuple[dict[str, Any], ...] = (
+    {"color": "C0", "label": "individual"},
+    {"color": "C1", "label": "population", "linestyle": "--"},
+)
+_MOST_SERIES = 48
 
 
-def fit(result: Fitted, *, level: float = 0.95, axes: AxesLike = None) -> "Figure":
+def fit(
+    result: Fitted,
+    *,
+    level: float = 0.95,
+    axes: AxesLike = None,
+    names: Sequence[Hashable] | None = None,
+    column: Hashable = None,
+) -> "Figure":
     """The data and the smoothed signal with its band, a panel for each series of a `Fit`.
+
+    For a `Panel`, each series has its data, its own curve, and the population's, which is what the model expects at the
+    medians. `names` picks the series, by default the first 48, and `column` picks one of `y`, by default the first.
 
     Every picture takes `axes`, one for each panel, to draw into.
 
@@ -37,10 +55,54 @@ def fit(result: Fitted, *, level: float = 0.95, axes: AxesLike = None) -> "Figur
     >>> len(ssm.plot.fit(nile).axes)
     1
     """
+    if interior_of(result).setup.members:
+        return _each_series(interior_of(result), names, column, axes)
+    if names is not None or column is not None:
+        raise TypeError("`names` and `column` are for the fit to a Panel.")
     panels = _data_panels(result, slice(None), axes)
-    return _finish(
-        _bands(panels, interior_of(result).run(_verbs.smooth).fitted, level, "smoothed"), legend=True
-    )
+    return _finish(_bands(panels, interior_of(result).smooth().fitted, level, "smoothed"), legend=True)
+
+
+def _each_series(
+    fit: FitInterior, names: Sequence[Hashable] | None, column: Hashable, axes: AxesLike
+) -> "Figure":
+    require_success(fit, "plot")
+    setup, every = fit.setup, fit.setup.batch_labels().names
+    names = every[:_MOST_SERIES] if names is None else list(names)
+    places, k = [setup.position(None, name) for name in names], _column(setup.labels, column, "column")
+    if not places:
+        raise ValueError("`names` must hold at least one series.")
+    if axes is None:
+        across = min(len(places), 4 if len(places) <= 16 else 6)
+        down, pyplot = -(-len(places) // across), require("matplotlib.pyplot", "plot")
+        figure = pyplot.figure(figsize=(max(2.2 * across, 5), 0.6 + 1.7 * down), layout="constrained")
+        axes = [first := figure.add_subplot(down, across, 1)]
+        axes += [figure.add_subplot(down, across, i + 1, sharey=first) for i in range(1, len(places))]
+    panels = _panels(axes, len(places))
+    for panel, name, place in zip(panels, names, places, strict=True):
+        series = fit.series(place)
+        labels, data = series.setup.labels, series.setup.target.series
+        x = data.steps.times if labels.continuous and not labels.clock.dated else _axis(labels.index)
+        panel.plot(x, data.y[:, k], label="observed", **_POINTS)
+        for curve, style in zip(curves(series), _CURVES, strict=True):
+            if curve is not None and (known := np.isfinite(curve.variance[:, k])).any():
+                along = _row_axis(curve) if len(known) != len(x) else x
+                panel.plot(along, np.where(known, curve.mean[:, k], np.nan), linewidth=1.2, **style)
+        panel.set_title(str(name), parse_math=False)
+    figure = _finish(panels)
+    figure.supylabel(str(setup.labels.columns[k]), parse_math=False, fontsize="medium")
+    lines = {line.get_label(): line for panel in panels for line in panel.get_lines()}
+    figure.legend(handles=list(lines.values()), frameon=False, ncols=3, loc="outside upper center")
+    return figure
+
+
+def _column(labels: Labels, given: Hashable, argument: str) -> int:
+    """The position of a column of `y`, from its name or position; by default the first."""
+    if given is not None and given not in labels.columns and given not in range(labels.width):
+        raise ValueError(
+            f"`{argument}` must be one of {list(labels.columns)} or its position; got {given!r}."
+        )
+    return labels.columns.index(given) if given in labels.columns else cast(int, given or 0)
 
 
 def components(result: Fitted, *, level: float = 0.95, axes: AxesLike = None) -> "Figure":
@@ -84,23 +146,22 @@ def forecast(
 def residuals(result: Fitted, *, series: Hashable = None, axes: AxesLike = None) -> "Figure":
     """Four panels on the standardised residuals of a `Fit`: in time, histogram, Q-Q plot, correlogram.
 
-    `series` is the name or position of a column of `y`; by default the first.
+    `series` is the name or position of a column of `y`; by default the first. A `Panel` pools its series.
 
     >>> nile = ssm.fit(ssm.models.Structural(), ssm.datasets.load("nile")["flow"])
     >>> figure = ssm.plot.residuals(nile)
     """
-    labels = interior_of(result).setup.labels
-    if series is not None and series not in labels.columns and series not in range(labels.width):
-        raise ValueError(f"`series` must be one of {list(labels.columns)} or its position; got {series!r}.")
-    column = labels.columns.index(series) if series in labels.columns else cast(int, series or 0)
-    values = interior_of(result).residuals[:, column]
+    setup = interior_of(result).setup
+    values = by_series(interior_of(result))[..., _column(setup.labels, series, "series")]
     ordered, normal = np.sort(values[np.isfinite(values)]), NormalDist()
     n = len(ordered)
     if n < 3:
         raise ValueError(f"A picture of residuals needs at least three, but this series has {n}.")
     in_time, histogram, quantiles, correlogram = _panels(axes, 2, 2)
 
-    in_time.plot(_axis(labels.index), values, **_DATA)
+    for each, own in zip(setup.members or [setup], values, strict=True):
+        style = _POINTS if setup.members else _DATA
+        in_time.plot(_axis(each.labels.index), own[: each.labels.length], **style)
     in_time.axhline(0, **_GUIDE)
     in_time.set_title("Standardised residuals")
 
@@ -113,7 +174,7 @@ def residuals(result: Fitted, *, series: Hashable = None, axes: AxesLike = None)
     quantiles.axline((0, 0), slope=1, **_GUIDE)
     quantiles.set(title="Normal Q-Q plot", xlabel="expected", ylabel="observed")
 
-    lags = max(1, min(24, n // 4))
+    lags = max(1, min(24, np.isfinite(values).sum(axis=1).max() // 4))
     correlogram.bar(np.arange(1, lags + 1), autocorrelations(values, lags)[0], width=0.4)
     correlogram.axhspan(-1.96 / np.sqrt(n), 1.96 / np.sqrt(n), color="0.9", zorder=0)
     correlogram.axhline(0, **_GUIDE)

@@ -28,12 +28,12 @@ class TestResult(NamedTuple):
 
 
 def residual_tests(residuals: np.ndarray, lags: int | None = None) -> dict[str, TestResult]:
-    """The three tests on one series (T,), in which NaN marks a step without a residual."""
-    present = residuals[np.isfinite(residuals)]
+    """The three tests on one series (T,), or pooled over several (B, T). NaN marks a step without a residual."""
+    present, longest = residuals.T[np.isfinite(residuals.T)], int(np.isfinite(residuals).sum(axis=-1).max())
     if lags is None:
-        lags = default_lags(len(present))
-    elif isinstance(lags, bool) or not isinstance(lags, int | np.integer) or not 0 < lags < len(present):
-        raise ValueError(f"`lags` must be a whole number from 1 to {len(present) - 1}; got {lags!r}.")
+        lags = default_lags(longest)
+    elif isinstance(lags, bool) or not isinstance(lags, int | np.integer) or not 0 < lags < longest:
+        raise ValueError(f"`lags` must be a whole number from 1 to {longest - 1}; got {lags!r}.")
     if len(present) < 5 or np.ptp(present) == 0:
         return dict.fromkeys(("ljung_box", "jarque_bera", "heteroscedasticity"), TestResult())
     return {
@@ -48,12 +48,12 @@ def default_lags(count: int) -> int:
 
 
 def autocorrelations(residuals: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
-    """At lags 1 to `lags`, with the number of pairs behind each. Missing values are not closed up."""
+    """At lags 1 to `lags`, with the number of pairs behind each. Pairs lie within a series, whose gaps stay."""
     present = np.isfinite(residuals)
     centred = np.where(present, residuals - residuals[present].mean(), 0)
-    products = np.array([centred[k:] @ centred[:-k] for k in range(1, lags + 1)])
-    pairs = np.array([np.sum(present[k:] & present[:-k]) for k in range(1, lags + 1)])
-    return products / (centred @ centred), pairs
+    products = np.array([np.sum(centred[..., k:] * centred[..., :-k]) for k in range(1, lags + 1)])
+    pairs = np.array([np.sum(present[..., k:] & present[..., :-k]) for k in range(1, lags + 1)])
+    return products / np.sum(centred**2), pairs
 
 
 def _ljung_box(residuals: np.ndarray, lags: int) -> TestResult:

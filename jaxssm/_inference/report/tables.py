@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxssm import _verbs
+from jaxssm._inference.fitted.effects import shrinkage
 from jaxssm._inference.fitted.interior import FitInterior
 from jaxssm._inference.optimizers.base import advice
 from jaxssm._inference.parameters.transforms import Fixed
+from jaxssm._inference.predictive.subject import Subject
 from jaxssm._inference.problem.ready_model import ReadyModel
 from jaxssm._inference.problem.target import Build
 from jaxssm._inference.report.residual_tests import default_lags, residual_tests
@@ -61,10 +62,12 @@ def coefficient_rows(fit: FitInterior, level: float) -> list[EstimateRow]:
 
 def _last_states(fit: FitInterior) -> tuple[AnyArray, AnyArray]:
     """The last row's state means and variances. `one_step` may hold only the coefficients, which come last."""
-    if fit.one_step is not None:
+    if fit.subject is None and fit.one_step is not None:
         return fit.one_step.coefficients, fit.one_step.coefficient_variances
     # For a constant state the filter's last step equals the smoother, unless they approximate differently.
-    laws = fit.run(_verbs.smooth) if fit.setup.target.method.capabilities.smoother_differs else fit.filtered
+    laws = (
+        fit.smooth() if fit.setup.target.method.capabilities.smoother_differs or fit.subject else fit.filtered
+    )
     return laws.mean[-1], laws.variance[-1]
 
 
@@ -97,6 +100,7 @@ def summarise(fit: FitInterior, level: float) -> Summary:
     facts = [
         ("Method", type(target.method).__name__),
         ("Observations", str(fit.n_observations)),
+        *([("Series", str(len(fit.setup.members)))] if fit.effects else []),
         ("Converged", "yes" if fit.optimum.converged else "NO"),
         ("Standard errors", fit.estimation.errors),
         ("Log-likelihood", f"{fit.log_likelihood:.3f}"),
@@ -109,6 +113,7 @@ def summarise(fit: FitInterior, level: float) -> Summary:
     tables = [
         _estimates("parameter", parameter_rows(fit, level), level),
         _estimates("coefficient", coefficient_rows(fit, level), level),
+        *_shrinkage(fit),
         *(_tests(fit) if _has_states(fit) else []),
     ]
     notes = [] if fit.optimum.status.ok else [fit.optimum.status.message + advice(fit.estimation)]
@@ -127,6 +132,14 @@ def _estimates(what: str, rows: Sequence[EstimateRow], level: float) -> TextTabl
 
     tails = (f"{50 * (1 + sign * level):g}%" for sign in (-1, 1))
     return TextTable([what, "estimate", "std error", *tails, ""], [cells(row) for row in rows])
+
+
+def _shrinkage(fit: FitInterior) -> list[TextTable]:
+    if fit.effects is None or fit.optimum.status.failed or fit.modes is None:
+        return []
+    shares = shrinkage(fit.effects, Subject.of(fit.modes, slice(None)), fit.has_data)
+    texts = ["-" if np.isnan(share) else f"{round(100 * share)}%" for share in shares]
+    return [TextTable(["effect", "shrinkage"], list(zip(fit.effects.labels, texts, strict=True)))]
 
 
 def _tests(fit: FitInterior) -> list[TextTable]:

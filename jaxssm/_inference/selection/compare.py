@@ -67,7 +67,7 @@ def _doubts(named: Mapping[Any, Fit]) -> list[str]:
 
 
 def _members(fit: FitInterior) -> list[FitInterior]:
-    return [fit.series(index) for index in range(len(fit.setup.members))] or [fit]
+    return [fit.series(int(index)) for index in np.flatnonzero(fit.has_data)] if fit.setup.members else [fit]
 
 
 def _values(fit: FitInterior) -> np.ndarray:

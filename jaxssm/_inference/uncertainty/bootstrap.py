@@ -1,39 +1,29 @@
 """The parametric bootstrap: simulate data sets at the estimate θ, and refit each with the same optimiser.
 
 From the refits θ*, the standard error is sd(θ*), the bias is mean(θ*) - θ, and the bias-corrected estimate is
-2 θ - mean(θ*). Intervals are the percentiles of θ*. Diffuse initial states are held at their smoothed means.
+2 θ - mean(θ*). Intervals are the percentiles of θ*.
 
 Davison and Hinkley (1997), Bootstrap Methods and Their Application, Cambridge University Press.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxssm._inference.optimizers.base import Estimation, checked_outcome
 from jaxssm._inference.parallel.progress import ProgressBar
 from jaxssm._inference.parameters.space import Space
-from jaxssm._inference.problem.panel import each_series
-from jaxssm._inference.problem.prepare import Setup
+from jaxssm._inference.predictive.replicates import replicate, smoothed_starts
 from jaxssm._inference.problem.target import Target
 from jaxssm._inference.uncertainty.wald import normal_quantile
 from jaxssm._jax.programs import bind
-from jaxssm._jax.pytrees import altered
-from jaxssm._methods.base import Data
-from jaxssm._model.base import AbstractDynamics, AbstractInitial, implied_sizes
-from jaxssm._model.initial import AbstractGaussianInitial, diffuse_mask
-from jaxssm._model.model import Model, state_size
-from jaxssm._model.sde import SDE
-from jaxssm._model.simulation import draw_series
 from jaxssm._objects import Storable
-from jaxssm._verbs import compiled as verbs
-from jaxssm._verbs.padding import padded
-from jaxssm._verbs.problem import make_data
+from jaxssm._types import AnyArray
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -105,13 +95,19 @@ class Bootstrap(Storable):
         return pd.DataFrame(rows, [label for label, _, _ in entries], list(columns))
 
 
-def bootstrap(estimation: Estimation, n: int, key: PRNGKeyArray, bar: ProgressBar) -> Bootstrap:
-    """Call it within the setup's precision."""
+def bootstrap(
+    estimation: Estimation,
+    each_params: Sequence[Mapping[str, AnyArray]],
+    n: int,
+    key: PRNGKeyArray,
+    bar: ProgressBar,
+) -> Bootstrap:
+    """`each_params` holds the parameters of each series. Call it within the setup's precision."""
     setup, job, optimizer = estimation.setup, estimation.job(bar), estimation.record.optimizer
     target, x, (series_keys, filter_keys) = setup.target, job.start, jax.random.split(key, (2, n))
     natural = lambda points: jax.device_get(bind(_constrain_each, target.space)(points))
     estimates = {name: values[0] for name, values in natural(x[None]).items()}
-    starts = smoothed_starts(setup, estimates)
+    starts = smoothed_starts(setup, each_params)
     ys, finite = jax.device_get(bind(_simulate, target)(x, starts and starts[0], series_keys))
     points, converged, places = np.tile(x, (n, 1)), np.zeros(n, bool), np.flatnonzero(finite)
     outcomes = optimizer.refit(job, ys[places], filter_keys[places]) if len(places) else []
@@ -129,55 +125,14 @@ def _constrain_each(space: Space, points: Array) -> dict[str, Array]:
     return jax.vmap(lambda x: space.constrain(x)[0])(points)
 
 
-def smoothed_starts(
-    setup: Setup, params: Mapping[str, Any]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """If part of the start is diffuse: its smoothed means (B, m) and covariances (B, m, m), and that part (m,)."""
-    starts = []
-    for each in setup.members or [setup]:
-        model, data = each.model(each.with_constants(params)), each.target.series
-        if not each.diffuse_count(each.with_constants(params)):
-            return None
-        if gap := data.steps.gaps[0]:  # add a missing row at t0, so that the smoother gives the state there
-            y, steps = jax.tree.map(lambda column: np.concatenate([column[:1], column]), (data.y, data.steps))
-            y[0], steps.gaps[0], steps.times[0] = np.nan, 0, steps.times[0] - gap
-            data = make_data(model, y, steps, data.key, setup.dtype, added=np.array([0]))
-        method = each.target.method
-        smoothed = verbs.run(verbs.call, method, model, padded(method, model, data), "smooth")
-        starts.append((np.asarray(smoothed.mean)[0], np.asarray(smoothed.cov)[0]))
-    means, covs = map(np.stack, zip(*starts, strict=True))
-    return means, covs, diffuse_mask(model.initial, means.shape[1])
-
-
-class _Anchored(AbstractInitial):
-    """An initial law whose diffuse components are fixed at `state`."""
-
-    law: AbstractGaussianInitial
-    state: Array
-
-    def _state_sizes(self, t: Array, u: PyTree) -> dict[str, int]:
-        return implied_sizes(self.law, t, u)
-
-    def draw(self, key: Array, dynamics: AbstractDynamics, m: int, t: Array, u: PyTree) -> Array:
-        return jnp.where(
-            self.law.law(dynamics, m, t, u).flat, self.state, self.law.draw(key, dynamics, m, t, u)
-        )
-
-
 def _simulate(target: Target, x: Array, starts: Array | None, keys: Array) -> tuple[Array, Array]:
     """New data with the same cells missing, and whether each set is finite."""
 
-    def draw(model: Model, data: Data, start: Array | None) -> Array:
-        if isinstance(model.dynamics, SDE) and target.method.capabilities.gaussian_filter is not None:
-            model = altered(model, dynamics=altered(model.dynamics, scheme=None))  # the model that was fitted
-        if start is not None:
-            assert start.shape == (state_size(model, data.steps),)
-            model = altered(model, initial=_Anchored(model.initial, start))  # type: ignore[arg-type]
-        return draw_series(model, data.steps, data.grid, data.key)[1].astype(data.y.dtype)  # type: ignore[arg-type]
-
     def one_set(key: Array) -> tuple[Array, Array]:
-        data, missing = target.data._replace(key=key), jnp.isnan(target.data.y)
-        y = each_series(draw, target.build, target.space.constrain(x)[0], data, starts).reshape(data.y.shape)
+        y, missing = (
+            replicate(target, x, starts, key)[1].reshape(target.data.y.shape),
+            jnp.isnan(target.data.y),
+        )
         return jnp.where(missing, jnp.nan, y), (missing | jnp.isfinite(y)).all()
 
     return lax.map(one_set, keys)

@@ -6,7 +6,7 @@ P are their smoothed moments and c is large. To the extent that their posterior 
     diffuse log-likelihood = log-likelihood under that law + log det((1 + c) P) / 2.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,10 +15,10 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxssm._inference.optimizers.trials import CHECK, Trials
+from jaxssm._inference.predictive.replicates import smoothed_starts
 from jaxssm._inference.problem.panel import PanelData
 from jaxssm._inference.problem.prepare import Setup
 from jaxssm._inference.problem.target import Build, Target
-from jaxssm._inference.uncertainty.bootstrap import smoothed_starts
 from jaxssm._inference.uncertainty.cutting import Cutting
 from jaxssm._inference.uncertainty.discrepancy import Likelihood, Measured
 from jaxssm._jax.pytrees import altered
@@ -74,7 +74,7 @@ class Reference(NamedTuple):
 
 def precise_reference(
     setup: Setup,
-    params: Mapping[str, Any],
+    each_params: Sequence[Mapping[str, Any]],
     x: np.ndarray,
     key: PRNGKeyArray,
     cutting: Cutting | None,
@@ -82,10 +82,10 @@ def precise_reference(
 ) -> Reference | None:
     """The first filter that is precise with up to `most` particles, or else the best; None if none serves.
 
-    Its steps are cut as `cutting` says.
+    Its steps are cut as `cutting` says. `each_params` holds the parameters of each series.
     """
     best = None
-    for target, offset in _candidates(setup, params, key):
+    for target, offset in _candidates(setup, each_params, key):
         target = target if cutting is None else cutting.applied(target, x)
         method, noise = target.method.capabilities.particle_filter, np.inf
         assert method is not None
@@ -105,31 +105,32 @@ def precise_reference(
     return best
 
 
-def _candidates(setup: Setup, params: Mapping[str, Any], key: PRNGKeyArray) -> Iterator[tuple[Target, float]]:
+def _candidates(
+    setup: Setup, each_params: Sequence[Mapping[str, Any]], key: PRNGKeyArray
+) -> Iterator[tuple[Target, float]]:
     """Targets with a particle filter, and what to add to their log-likelihoods."""
-    build, space, method = setup.target.build, setup.target.space, setup.target.method
+    target, method, params = setup.target, setup.target.method, each_params[0]
     data, first = setup.target.data._replace(key=key), setup.first
     if (own := method.capabilities.particle_filter) is not None:
-        yield Target(build, space, altered(own, n=8 * own.n), data), 0.0
+        yield altered(target, method=altered(own, n=8 * own.n), data=data), 0.0
         return
-    params = first.with_constants(params)
     twisted = Particle(_FEWEST_PARTICLES // 4, Laplace())
     model = first.model(params)
     misleads = isinstance(model.observation, FamilyObservation) and misleads_at_mode(model.observation.family)
     if twisted.obstacle(model) is None and not misleads:
-        yield Target(build, space, twisted, data), 0.0
+        yield altered(target, method=twisted, data=data), 0.0
         return
-    starts, anchor, offset = smoothed_starts(setup, params), None, 0.0
+    starts, anchor, offset = smoothed_starts(setup, each_params), None, 0.0
     if starts is not None:
         means, covs, flat = starts
         offset = float(np.linalg.slogdet((1 + _WIDENING) * covs[:, flat][:, :, flat])[1].sum() / 2)
         anchor = means[0], covs[0]
         if isinstance(data, PanelData):
             data = data._replace(constants=data.constants | {_ANCHOR: (means, covs)})
-    build = _ForParticles(build, anchor)
+    build = _ForParticles(target.build, anchor)
     model = build({name: jnp.asarray(value) for name, value in params.items()})
     # The default comes first, since it shares no approximation with the method that is to be judged.
     for proposal in (None, FullInformation(), Guided()):
         each = Particle(_FEWEST_PARTICLES, proposal)
         if np.isfinite(offset) and each.obstacle(model) is None:
-            yield Target(build, space, each.for_model(model), data), offset
+            yield altered(target, build=build, method=each.for_model(model), data=data), offset

@@ -1,4 +1,4 @@
-"""Posterior predictive states and forecasts, which average over the draws of the parameters."""
+"""States and forecasts that average over draws of the parameters, from a posterior or of a series' own effects."""
 
 import warnings
 from typing import Any
@@ -7,13 +7,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxssm._data import Labels
 from jaxssm._data.extra_times import locate_extra_times
-from jaxssm._inference.mcmc.workers import for_each_draw
+from jaxssm._inference.predictive.workers import for_each_draw
 from jaxssm._inference.problem.predictions import Horizon
 from jaxssm._inference.problem.prepare import Setup
 from jaxssm._inference.problem.target import Target
 from jaxssm._jax.fusion import fuse
 from jaxssm._jax.programs import bind
+from jaxssm._jax.pytrees import altered
 from jaxssm._methods.base import Data
 from jaxssm._methods.future_paths import future_paths
 from jaxssm._model.model import Model, state_size
@@ -38,71 +40,81 @@ _BY_CHANCE = (
 _HEALTHY_RATE = 0.05
 
 
+def at_times(setup: Setup, model: Model, at: TimesLike | None) -> tuple[Data, slice | AnyArray, Labels]:
+    """The data with missing rows at those times, if any are given; which rows to report; and their labels."""
+    data = setup.target.series
+    if at is None:
+        return data, slice(len(data.y)), setup.labels
+    extra, labels = locate_extra_times(data.steps, setup.labels, at)
+    return *with_extra_rows(model, data, extra)[:2], labels
+
+
 def states(setup: Setup, xs: np.ndarray, at: TimesLike | None, key: PRNGKeyArray, progress: bool) -> Estimate:
     """One path for each row of `xs`."""
-    data, labels = setup.target.series, setup.labels
-    rows: slice | AnyArray = slice(None)
     with setup.precision():
         model = setup.starting_model()
-        if at is not None:
-            extra, labels = locate_extra_times(data.steps, labels, at)
-            data, rows, _ = with_extra_rows(model, data, extra)
-        _check_size(len(xs), data, state_size(model, data.steps))
-        call = bind(_path, (setup.target, data))
+        data, rows, labels = at_times(setup, model, at)
+        check_size(len(xs), data, state_size(model, data.steps))
+        call = bind(_path, (altered(setup.target, data=None), data))
     paths, status = for_each_draw(setup, call, xs, key, progress)
-    usable = _usable(status)
+    usable = usable_draws(status)
     paths = paths[usable][:, rows]
-    if not (overall := _overall(status, usable)).ok:
-        warnings.warn(overall.message, RuntimeWarning, stacklevel=3)
+    if not (status := overall(status, usable)).ok:
+        warnings.warn(status.message, RuntimeWarning, stacklevel=3)
     mean = paths.mean(0)
     return with_labels(Estimate(mean, _spread(paths - mean), draws=paths), labels, model.state_names)
 
 
-def forecast(setup: Setup, xs: np.ndarray, horizon: Horizon, key: PRNGKeyArray, progress: bool) -> Forecast:
-    """The mixture of the forecasts at the rows of `xs`."""
+def forecast(
+    setup: Setup,
+    xs: np.ndarray,
+    horizon: Horizon,
+    key: PRNGKeyArray,
+    progress: bool,
+    paths: int = _FUTURES_PER_DRAW,
+) -> Forecast:
+    """The mixture of the forecasts at the rows of `xs`, with that many `paths` from each."""
     target = setup.target
     with setup.precision():
         model = setup.starting_model()
         future = Ending.of(model, Problem(target.method, target.series, setup.labels)).future(*horizon)
         widths = state_size(model, future.data.steps), future.data.y.shape[1]
-        _check_size(len(xs), future.data, sum(d * (d + 1 + _FUTURES_PER_DRAW) for d in widths))
-        call = bind(_forecast, (target, future.data))
+        check_size(len(xs), future.data, sum(d * (d + 1 + paths) for d in widths))
+        call = bind(_forecast, (setup.padded_target(), future.data, paths))
     laws, status = for_each_draw(setup, call, xs, key, progress)
-    usable = _usable(status)
+    usable = usable_draws(status)
     (mean, cov, y), (state_mean, state_cov, x) = (_mixture(*(part[usable] for part in law)) for law in laws)
-    status = _overall(status, usable)
+    status = overall(status, usable)
     of_states = Estimate(state_mean, state_cov, draws=x)
     result = Forecast(mean, cov, of_states, status, type(target.method).__name__, draws=y)
     return with_labels(result, future.labels, model.state_names)
 
 
-def _check_size(draws: int, data: Data, width: int) -> None:
+def check_size(draws: int, data: Data, width: int) -> None:
     needed = 2 * draws * len(data.y) * width * data.y.dtype.itemsize  # held twice while they are stacked
     check_memory(needed, f"Keeping {draws:,} draws of {len(data.y):,} steps", "Lower `n`.", host=True)
 
 
-def _model_at(target: Target, x: Array) -> Model:
+def model_at(target: Target, x: Array) -> Model:
     return target.build(dict(target.space.constrain(x)[0]))
 
 
 def _path(parts: tuple[Target, Data], x: Array, key: PRNGKeyArray, index: Array) -> tuple[Array, Status]:
     target, data = parts[0], parts[1]._replace(key=jax.random.fold_in(key, index))
-    paths, status = fuse(lambda: target.method.sample_states(_model_at(target, x), data, 1))
+    paths, status = fuse(lambda: target.method.sample_states(model_at(target, x), data, 1))
     return paths[0], status
 
 
 def _forecast(
-    parts: tuple[Target, Data], x: Array, key: PRNGKeyArray, index: Array
+    parts: tuple[Target, Data, int], x: Array, key: PRNGKeyArray, index: Array
 ) -> tuple[list[tuple[Array, Array, Array]], Status]:
-    (target, future), keys = parts, jax.random.split(jax.random.fold_in(key, index), 3)
-    model, method = _model_at(target, x), target.method
+    (target, future, paths), keys = parts, jax.random.split(jax.random.fold_in(key, index), 3)
+    model, method = model_at(target, x), target.method
 
     def run() -> tuple[Forecast, tuple[Array, Array]]:
         filtered, carry = method.filter(model, target.series._replace(key=keys[0]))
         result = method.forecast(model, future._replace(key=keys[1]), carry)
-        return result, future_paths(
-            method, model, future, (filtered, carry), result, keys[2], _FUTURES_PER_DRAW
-        )
+        return result, future_paths(method, model, future, (filtered, carry), result, keys[2], paths)
 
     result, (x, y) = fuse(run)
     return [(result.mean, result.cov, y), (result.states.mean, result.states.cov, x)], result.status
@@ -122,7 +134,7 @@ def _worst(status: Status) -> Status:
     return jax.tree.map(lambda column: column[index], status)
 
 
-def _overall(status: Status, usable: np.ndarray) -> Status:
+def overall(status: Status, usable: np.ndarray) -> Status:
     """The commonest warning among the usable draws. Those that come by chance count only if they are too many."""
     code, step = np.asarray(status.code)[usable], np.asarray(status.step)[usable]
     by_chance, expected = np.isin(code, _BY_CHANCE), _HEALTHY_RATE * len(code)
@@ -132,7 +144,7 @@ def _overall(status: Status, usable: np.ndarray) -> Status:
     return Status(code[index], step[index])
 
 
-def _usable(status: Status) -> np.ndarray:
+def usable_draws(status: Status) -> np.ndarray:
     failed = np.asarray(status.failed)
     if failed.all():
         raise ValueError(f"The method failed at every draw. {_worst(status).message}")

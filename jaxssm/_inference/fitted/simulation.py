@@ -1,0 +1,62 @@
+"""`Fit.simulate`: replicates of the data, or paths into the future."""
+
+import warnings
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxssm._inference.fitted.interior import FitInterior
+from jaxssm._inference.predictive import mixture
+from jaxssm._inference.predictive.replicates import replicates, smoothed_starts
+from jaxssm._inference.problem.predictions import Horizon
+from jaxssm._jax.programs import bind
+from jaxssm._model.model import state_size
+from jaxssm._numerics.memory import check_memory
+from jaxssm._numerics.status import Status
+from jaxssm._results import Simulation, labels_of, state_names_of, with_labels
+
+_UNKNOWN_START = (
+    "The data do not pin down the diffuse start of every series, so there is nothing to simulate from. Give those "
+    "states a Normal start, whose mean may be `varying`."
+)
+
+
+def simulate(fit: FitInterior, n: int, horizon: Horizon, key: PRNGKeyArray) -> Simulation:
+    choice_key, key = jax.random.split(key)
+    xs = fit.some_draws(n, choice_key)
+    if all(part is None for part in horizon):
+        result = _replicates(fit, np.broadcast_to(xs, (n, xs.shape[1])), key)
+    else:
+        future = mixture.forecast(fit.setup, xs, horizon, key, False, n // len(xs))
+        labels, paths = labels_of(future), (future.states.draws, future.draws)
+        assert labels is not None and paths[0] is not None and paths[1] is not None
+        if np.isinf(future.variance).any():
+            raise ValueError(_UNKNOWN_START)
+        result = with_labels(Simulation(paths[0], paths[1], future.status), labels, state_names_of(future))
+    if not result.status.ok:
+        warnings.warn(result.status.message, RuntimeWarning, stacklevel=3)
+    return result
+
+
+def _replicates(fit: FitInterior, xs: np.ndarray, key: PRNGKeyArray) -> Simulation:
+    setup, y = fit.setup, fit.setup.target.data.y
+    with setup.precision():
+        model = setup.starting_model()
+        width = 1 + state_size(model, setup.first.target.series.steps) / y.shape[-1]
+        check_memory(2 * len(xs) * y.nbytes * width, f"Simulating {len(xs):,} data sets", "Lower `n`.")
+        if (starts := smoothed_starts(setup, fit.each_params())) is not None and np.isinf(starts[1]).any():
+            raise ValueError(_UNKNOWN_START)
+        found = bind(replicates, setup.target)(xs, starts and starts[0], jax.random.split(key, len(xs)))
+    states, observations, each = jax.device_get(found)
+    worst = np.unravel_index(np.argmax(each.code), each.code.shape)
+    status = Status(each.code[worst], each.step[worst])
+    if not setup.members:
+        return with_labels(
+            Simulation(states[:, 0], observations[:, 0], status), setup.labels, model.state_names
+        )
+    labels = setup.batch_labels()
+    states, observations = (
+        np.where(labels.present[..., None], each, np.nan) for each in (states, observations)
+    )
+    return with_labels(Simulation(states, observations, status), labels, model.state_names)  # type: ignore[arg-type]
