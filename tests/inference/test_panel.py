@@ -96,3 +96,24 @@ def test_a_pooled_variance_has_its_closed_form():
 def test_mistakes_are_named(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+def test_log_likelihood_takes_a_panel():
+    whole = lambda q, panel: ssm.log_likelihood(walk({"q": q}), panel)
+    apart = lambda q: sum(ssm.log_likelihood(walk({"q": q}), y) for y in SERIES)
+    found = jax.value_and_grad(whole)(0.7, ssm.Panel([*SERIES, [np.nan]]))
+    np.testing.assert_allclose(found, jax.value_and_grad(apart)(0.7))
+    joint = ssm.objective(diffusion, TIMED, PARAMS)
+    total, status = ssm.log_likelihood(diffusion, TIMED, params={"rate": 0.7, "noise": 0.5}, with_status=True)
+    assert total == pytest.approx(joint(joint.start)) and status.ok and status.series is None
+    with pytest.raises(TypeError, match="`constants`"):
+        ssm.log_likelihood(walk({"q": 1.0}), TIMED)
+
+
+def test_a_panel_pools_its_residuals_and_simulates_from_smoothed_starts():
+    fit = ssm.fit(walk, ssm.Panel(SERIES), {"q": ssm.positive(1.0)})
+    changes = np.concatenate([np.diff(y) for y in SERIES]) / np.sqrt(fit.params["q"])
+    np.testing.assert_allclose(fit.residuals().dropna()["y"], changes)
+    firsts = fit.simulate(n=2, key=jax.random.key(0)).observations[1, :, 0, 0]
+    np.testing.assert_allclose(firsts, [y[0] for y in SERIES])
+    assert fit.new_series([1.0, 4.0]).forecast(1).mean[0, 0] == pytest.approx(4.0)

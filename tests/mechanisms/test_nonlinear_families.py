@@ -9,6 +9,8 @@ import pytest
 from scipy import integrate, stats
 
 import jaxssm as ssm
+from jaxssm._methods.gaussian.fast import known_path
+from jaxssm._verbs import compiled, prepare
 from jaxssm.families import Censored, NegativeBinomial, Normal, Poisson, ZeroInflated
 
 KEY = jax.random.key(0)
@@ -198,3 +200,31 @@ def test_particles_with_a_mean_of_zero_leave_the_gradient_finite():
 
     # The probability of no report is exp(exp(-rate) - 1). Each particle's score has a standard deviation below one.
     assert jax.jit(jax.grad(total))(0.5) == pytest.approx(-np.exp(-0.5), abs=4 / 100)
+
+
+@pytest.mark.parametrize("solver", ["rk4", pytest.param("euler", marks=pytest.mark.slow)])
+def test_an_ode_from_a_known_start_has_the_likelihood_of_the_plain_filter(solver, monkeypatch):
+    times, doses = np.array([0.0, 0.7, 0.7, 2.0, 3.5, 4.0]), np.array([5.0, 0, 3, 0, 0, 0])
+    y = np.array([[0, 4.0], [2, np.nan], [np.nan] * 2, [5, 0.5], [3, 2.5], [np.nan] * 2])
+
+    def value(p):
+        drift = lambda x, t, u: jnp.array([-p[0] * x[0] ** 1.2, p[0] * x[0] * (1 + 0.1 * t)])
+        dynamics = ssm.SDE(
+            drift, dt=0.25, solver=solver, accumulators=[1], jump=lambda x, t, u: x.at[0].add(u)
+        )
+        families = [ssm.families.Poisson(), ssm.families.Censored(ssm.families.Normal(p[1], 0.1), lower=0.5)]
+        observation = ssm.FamilyObservation(families, signal=lambda x, t, u: jnp.array([jnp.log(x[1]), x[0]]))
+        model = ssm.Model(ssm.Normal(jnp.array([p[2], 0]), 0), dynamics, observation)
+        problem = prepare(model, y, times=times, inputs=doses)
+        return compiled.evaluate(problem.method, model, problem.data)
+
+    used, fast = [], known_path.log_likelihood
+    monkeypatch.setattr(known_path, "log_likelihood", lambda *args: used.append(1) or fast(*args))
+    points, results = [np.array([0.5, 0.8, 0.2]), np.array([0.5, 0.8, -9.0])], []
+    for _ in range(2):
+        both = jax.jit(jax.value_and_grad(lambda p: value(p), has_aux=True))
+        results.append(jax.tree.leaves([both(point) for point in points]))
+        monkeypatch.setattr(known_path, "suits", lambda model: False)
+    assert used == [1] and np.isfinite(results[0][0]) and results[0][4] == -np.inf
+    for own, plain in zip(*results, strict=True):
+        np.testing.assert_allclose(own, plain, rtol=1e-9)
