@@ -1,5 +1,6 @@
 """Nodes and weights for the mean of a function of q standard normal variables."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ def quasi_random(count: int, size: int, dtype: npt.DTypeLike) -> Rule:
     return _rule(normal_points(count, size), np.full(count, -np.log(count)), dtype)
 
 
+@functools.lru_cache(32)
 def normal_points(count: int, size: int, seed: int = 0) -> Float[np.ndarray, "count size"]:
     """Scrambled Sobol points in opposite pairs, with a mean of exactly zero and a covariance of exactly one."""
     from scipy.special import ndtri
@@ -38,7 +40,9 @@ def normal_points(count: int, size: int, seed: int = 0) -> Float[np.ndarray, "co
 
     half = ndtri(Sobol(size, rng=seed).random(count // 2) + 2.0**-31)
     half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T
-    return np.concatenate([half, -half])
+    points = np.concatenate([half, -half])
+    points.flags.writeable = False
+    return points
 
 
 def _rule(nodes: np.ndarray, log_weights: np.ndarray, dtype: npt.DTypeLike) -> Rule:

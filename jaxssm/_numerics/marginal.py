@@ -11,6 +11,9 @@ D = ½ Σ (S W S')ij ∂i ∂j,
 
     dF/dθ = E[∂h/∂θ] + D ∂h/∂θ + (E[∇h] + D ∇h)' dm/dθ,    dm/dθ = S S' ∂∇h/∂θ.
 
+Where a mode is about to vanish, its curvature goes to zero and F to infinity, which draws an optimiser. So an eigenvalue
+λ of -∇²h below 1/2 is raised by (1/2 - λ)². No log-concave likelihood has one below 1.
+
 The gradients of h are automatic. Their first and second derivatives by b are central differences of fourth order,
 on the scale S, which leaves errors near 1e-8 in float64. Nesting automatic derivatives three deep would compile for
 minutes. Here one loop evaluates the gradient for the search, the differences and the nodes, so it is compiled once.
@@ -19,7 +22,6 @@ Pinheiro and Bates (1995), Approximations to the log-likelihood function in the 
     of Computational and Graphical Statistics 4, 12-35. doi:10.1080/10618600.1995.10474663
 """
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -33,20 +35,19 @@ from .._jax.derivatives import Tangent, integer_tangents, perturbed, substituted
 from .._jax.fusion import fuse
 from .._jax.jaxpr import closure_convert
 from .._jax.settings import with_own_settings
-from . import linalg, trust_region
+from . import jacobi, linalg, trust_region
 from .cubature import Rule
 from .rows import row_at, with_row
 from .score import Value, conclude
 from .status import Code, Status, code_if, merge, report
+from .stencil import Stencil
 
 # The log-likelihood at b, its gradient by b and then by θ as one vector, and its status.
 Evaluate = Callable[[Array], tuple[Array, Array, Status]]
 
 _SEARCH, _STENCIL, _NODES, _DONE = range(4)
-_PROBE, _SPACING = {4: 1e-2, 8: 1e-6}, {4: 0.2, 8: 0.02}  # in standard deviations, by the bytes of a number
-_OFFSETS = np.array([-2, -1, 1, 2])
-_FIRST, _SECOND = np.array([1, -8, 8, -1]) / 12, np.array([-1, 16, 16, -1]) / 12
 _OFF_THE_MODE, _OTHER_CURVATURE = 0.05, 0.5  # what the stencil may find at a smooth mode
+_SADDLE = -0.05  # a lower eigenvalue is no error of the differences
 
 
 class Marginal(NamedTuple):
@@ -94,40 +95,6 @@ def _flat(arrays: Sequence[Array], like: Array) -> Array:
     return jnp.concatenate([like[:0], *(each.ravel().astype(like.dtype) for each in arrays)])
 
 
-class _Stencil:
-    """The points z at which gradients are differenced: the search's probes, and then lines through the mode.
-
-    The lines run along each axis, and then along the sum of each pair, which only mixed second derivatives need.
-    """
-
-    def __init__(self, size: int, dtype: np.dtype):
-        self.size, self.dtype = size, dtype
-        self.probe, self.spacing, axes = _PROBE[dtype.itemsize], _SPACING[dtype.itemsize], np.eye(size)
-        self.pairs = list(itertools.combinations(range(size), 2))
-        lines = np.array([*axes, *(axes[i] + axes[j] for i, j in self.pairs)])
-        on_lines = (self.spacing * lines[:, None] * _OFFSETS[:, None]).reshape(-1, size)
-        self.points = np.concatenate([0 * axes[:1], self.probe * axes, 0 * axes[:1], on_lines]).astype(dtype)
-        self.middle = size + 1
-
-    def probed(self, gradients: Array) -> Float[Array, "q n"]:
-        """First derivatives along the axes, by forward differences."""
-        return (gradients[1 : self.middle] - gradients[0]) / self.probe
-
-    def _along_lines(self, gradients: Array, weights: np.ndarray) -> Array:
-        changes = (gradients[self.middle + 1 :] - gradients[self.middle]).reshape(-1, 4, gradients.shape[1])
-        return (changes * weights[:, None].astype(self.dtype)).sum(1)
-
-    def first(self, gradients: Array) -> Float[Array, "q n"]:
-        return self._along_lines(gradients, _FIRST / self.spacing)[: self.size]
-
-    def second(self, gradients: Array, weights: Float[Array, "q q"], mixed: Array) -> Float[Array, " n"]:
-        """Σ weights[i, j] ∂i ∂j of the gradients. Without `mixed` the weights are taken as diagonal."""
-        bends = self._along_lines(gradients, _SECOND / self.spacing**2)
-        across = jnp.where(mixed & ~linalg.identity_mask(self.size), weights, 0)
-        own = linalg.diagonal(weights) - across.sum(1)
-        return linalg.vecmat(jnp.concatenate([own, *(across[i, j][None] for i, j in self.pairs)]), bends)
-
-
 class _Sums(NamedTuple):
     """What the evaluations leave behind. The means are over the nodes so far."""
 
@@ -139,28 +106,61 @@ class _Sums(NamedTuple):
     mean_product: Array  # of ∇h z'
 
 
+class _Shape(NamedTuple):
+    """The curvature H at the mode. All but `root`, which is S, are in the stencil's coordinates."""
+
+    root: Array
+    curvature: Array
+    raised: Array  # the curvature with its floor
+    eigenvalues: Array
+    directions: Array  # the eigenvectors, as steps
+    duals: Array  # and as linear forms
+
+    @staticmethod
+    def of(curvature: Array, basis: Array) -> "_Shape":
+        to_stencil = linalg.solve(basis, jnp.eye(len(basis), dtype=basis.dtype))[0]
+        vectors = jacobi.eigenvectors(linalg.sandwich(to_stencil.T, curvature))
+        directions, duals = linalg.matmul(to_stencil, vectors), linalg.matmul(basis.T, vectors)
+        eigenvalues = linalg.diagonal(linalg.sandwich(directions.T, curvature))
+        raised = curvature + linalg.sandwich(duals, linalg.as_matrix(_shortfall(eigenvalues) ** 2))
+        root = linalg.matmul(basis, linalg.root(linalg.inverse(raised)[0]))
+        return _Shape(root, curvature, raised, eigenvalues, directions, duals)
+
+    def before_the_floor(self, weights: Array) -> Array:
+        """The derivative by the curvature, from that by the raised one (the Daleckii-Krein formula)."""
+        short, gaps = _shortfall(self.eigenvalues), self.eigenvalues[:, None] - self.eigenvalues
+        one_side = (short[:, None] > 0) != (short > 0)
+        slopes = -(short[:, None] + short) * jnp.where(
+            one_side, linalg.divide(short - short[:, None], gaps, one_side), 1
+        )
+        return weights + linalg.sandwich(self.directions, slopes * linalg.sandwich(self.duals.T, weights))
+
+
+def _shortfall(eigenvalues: Array) -> Array:
+    return jnp.maximum(trust_region.FLAT - eigenvalues, 0)
+
+
 class _Loop(NamedTuple):
     phase: Array
     search: trust_region.ModeSearch
-    root: Array
+    shape: _Shape
     sums: _Sums
 
 
 def _integrate(evaluate: Evaluate, rule: Rule, width: int) -> tuple[Marginal, Array]:
     """The integral, and its gradient by θ. `width` is the length of the gradients that `evaluate` gives."""
     size, dtype = rule.nodes.shape[1], np.dtype(rule.nodes.dtype)
-    stencil, mixed = _Stencil(size, dtype), jnp.asarray(rule.used > 1)
+    stencil, is_mixed = Stencil(size, dtype), lambda search: (rule.used > 1) | search.flat
     count, middle = len(stencil.points), stencil.middle
     points = jnp.concatenate([stencil.points, rule.nodes])
     firsts = np.array([0, middle, count], np.int32)
-    ends = jnp.stack([middle, jnp.where(mixed, count, middle + 1 + 4 * size), count + rule.used])
 
     def curvature(basis: Array, slopes: Array) -> Array:
         return -linalg.symmetrise(linalg.matmul(slopes[:, :size], basis))
 
     def next_phase(loop: _Loop) -> _Loop:
-        phase, search, root, sums = loop
-        basis, first = jnp.where(phase == _NODES, root, search.basis), row_at(firsts, phase)
+        phase, search, shape, sums = loop
+        basis, first = jnp.where(phase == _NODES, shape.root, search.basis), row_at(firsts, phase)
 
         def at_point(k: Array, sums: _Sums) -> _Sums:
             z = row_at(points, k)
@@ -177,40 +177,50 @@ def _integrate(evaluate: Evaluate, rule: Rule, width: int) -> tuple[Marginal, Ar
                 status=jax.tree.map(lambda new, old: jnp.where(counts, new, old), status, sums.status),
             )
 
+        ends = jnp.stack(
+            [middle, jnp.where(is_mixed(search), count, middle + 1 + 4 * size), count + rule.used]
+        )
         sums = lax.fori_loop(first, row_at(ends, phase).astype(np.int32), at_point, sums)
 
-        def searching() -> tuple[trust_region.ModeSearch, Array]:
+        def searching() -> tuple[trust_region.ModeSearch, _Shape]:
             value, gradients = jnp.where(sums.status.failed, -jnp.inf, sums.value), sums.gradients
             local = linalg.vecmat(gradients[0, :size], basis), curvature(basis, stencil.probed(gradients))
-            return trust_region.advance(search, value, *local), root
+            return trust_region.advance(search, value, *local), shape
 
-        def at_the_mode() -> tuple[trust_region.ModeSearch, Array]:
-            inverse = linalg.inverse(curvature(search.basis, stencil.first(sums.gradients[:count])))[0]
-            return search, linalg.matmul(search.basis, linalg.root(inverse))
+        def at_the_mode() -> tuple[trust_region.ModeSearch, _Shape]:
+            return search, _Shape.of(
+                curvature(search.basis, stencil.first(sums.gradients[:count])), search.basis
+            )
 
-        after, root = lax.cond(phase == _SEARCH, searching, at_the_mode)
-        return _Loop(phase + after.done, after, root, sums)
+        after, shape = lax.cond(phase == _SEARCH, searching, at_the_mode)
+        return _Loop(phase + after.done, after, shape, sums)
 
     zeros, search = lambda *shape: jnp.zeros(shape, dtype), trust_region.begin(size, dtype)
     sums = _Sums(
         zeros(count + 1, width), zeros(), report(), zeros() - jnp.inf, zeros(width), zeros(size, size)
     )
-    start = _Loop(jnp.int32(_SEARCH), search, search.basis, sums)
-    _, search, root, sums = lax.while_loop(lambda loop: loop.phase < _DONE, next_phase, start)
+    blank = jax.tree.map(lambda x: zeros(*x.shape), jax.eval_shape(_Shape.of, search.basis, search.basis))
+    start = _Loop(jnp.int32(_SEARCH), search, blank, sums)
+    _, search, shape, sums = lax.while_loop(lambda loop: loop.phase < _DONE, next_phase, start)
 
-    gradients, basis, identity = sums.gradients[:count], search.basis, linalg.identity_mask(size)
-    slopes = stencil.first(gradients)
-    whitened = curvature(basis, slopes)
-    inverse, log_det = linalg.inverse(whitened)
-    lower = jnp.tril(linalg.matmul(root.T, sums.mean_product))
+    gradients, root, identity = sums.gradients[:count], shape.root, linalg.identity_mask(size)
+    lower, inverse = jnp.tril(linalg.matmul(root.T, sums.mean_product)), linalg.inverse(shape.raised)[0]
     weights = linalg.sandwich(linalg.root(inverse), jnp.where(identity, 1 + lower, lower + lower.T))
-    direct = sums.mean_gradient + stencil.second(gradients, weights / 2, mixed)
-    by_mode = linalg.matvec(inverse, linalg.vecmat(direct[:size], basis))
-    score = direct[size:] + linalg.vecmat(by_mode, slopes[:, size:])
+    direct = sums.mean_gradient + stencil.second(
+        gradients, shape.before_the_floor(weights) / 2, is_mixed(search)
+    )
+    is_peak = shape.eigenvalues.min() > 0
+    by_mode = linalg.inverse(jnp.where(is_peak, shape.curvature, shape.raised))[0]
+    by_mode = linalg.matvec(by_mode, linalg.vecmat(direct[:size], search.basis))
+    score = direct[size:] + linalg.vecmat(by_mode, stencil.first(gradients)[:, size:])
 
     off_the_mode = jnp.abs(linalg.vecmat(gradients[middle, :size], root)).max() > _OFF_THE_MODE
-    rough = off_the_mode | (jnp.abs(whitened - identity).max() > _OTHER_CURVATURE)
-    code = code_if(~jnp.isfinite(log_det), Code.NO_EFFECTS, code_if(rough, Code.ROUGH_EFFECTS))
+    rough = (
+        off_the_mode
+        | ~is_peak
+        | (~search.flat & (jnp.abs(shape.curvature - identity).max() > _OTHER_CURVATURE))
+    )
+    code = code_if(~(shape.eigenvalues.min() > _SADDLE), Code.NO_EFFECTS, code_if(rough, Code.ROUGH_EFFECTS))
     total = sums.log_total + jnp.log(linalg.diagonal(root)).sum()
     total, status = conclude(total, merge(sums.status, report(code)))
     return Marginal(total, status, search.trial, root), jnp.where(status.failed, 0, score)

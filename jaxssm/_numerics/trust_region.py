@@ -19,6 +19,7 @@ from jaxtyping import Array, Float
 
 from . import linalg
 
+FLAT = 0.5  # a lower curvature is less than half that of a standard normal
 _MOST_STEPS = 200
 _NEAR = 1e-2  # in standard deviations: a shorter Newton step needs no test, and rounding would spoil one
 
@@ -34,7 +35,10 @@ class Quadratic(NamedTuple):
 
 
 class ModeSearch(NamedTuple):
-    """Once `done`, `trial` is the mode, and `basis` the lower Cholesky factor of the inverse of H just before it."""
+    """Once `done`, `trial` is the mode, and `basis` the lower Cholesky factor of the inverse of H just before it.
+
+    If H is `flat` in some direction, the basis is that of H + FLAT I, so that it stays short.
+    """
 
     trial: Float[Array, " q"]
     basis: Float[Array, "q q"]
@@ -43,13 +47,16 @@ class ModeSearch(NamedTuple):
     gain: Array  # that the quadratic predicts at `trial`
     decrement: Array  # the length of the step in standard deviations, or inf if it was not Newton's own
     steps: Array
+    flat: Array
     done: Array
 
 
 def begin(size: int, dtype: np.dtype) -> ModeSearch:
     origin, basis, inf = jnp.zeros(size, dtype), jnp.eye(size, dtype=dtype), jnp.full((), jnp.inf, dtype)
     none_yet, one = Quadratic(origin, basis, -inf, origin, basis), jnp.ones((), dtype)
-    return ModeSearch(origin, basis, none_yet, one, one, inf, jnp.int32(0), jnp.bool_(False))
+    return ModeSearch(
+        origin, basis, none_yet, one, one, inf, jnp.int32(0), jnp.bool_(False), jnp.bool_(False)
+    )
 
 
 def advance(search: ModeSearch, value: Array, gradient: Array, curvature: Array) -> ModeSearch:
@@ -62,29 +69,34 @@ def advance(search: ModeSearch, value: Array, gradient: Array, curvature: Array)
     radius = jnp.where(kept & (ratio > 0.25), radius, length / 4)
     best = jax.tree.map(lambda new, old: jnp.where(kept, new, old), here, search.best)
 
-    move, inverse, shift = _step(best, radius)
+    metric = linalg.matmul(best.basis.T, best.basis)
+    move, shift = _step(best, metric, radius)
     gain = linalg.dot(move, best.gradient - linalg.matvec(best.curvature, move) / 2)
-    decrement = jnp.where(shift == 0, jnp.sqrt(2 * jnp.abs(lax.stop_gradient(gain))), jnp.inf)
+    decrement = jnp.maximum(
+        jnp.sqrt(2 * jnp.abs(lax.stop_gradient(gain))), _norm(linalg.matvec(best.basis, move))
+    )
+    decrement = jnp.where(shift == 0, decrement, jnp.inf)
     eps = linalg.epsilon(value)
     at_rounding = near & (decrement < _NEAR) & (decrement > search.decrement / 2)
     done = (decrement < eps**0.4) | at_rounding | (radius < eps**0.6) | (search.steps >= _MOST_STEPS)
     trial = best.centre + linalg.matvec(best.basis, jnp.where(done & ~(decrement < _NEAR), 0, move))
+    flat = ~jnp.isfinite(linalg.inverse(best.curvature - FLAT * metric)[1])
+    inverse = linalg.inverse(best.curvature + (shift + FLAT * flat) * metric)[0]
     basis = linalg.matmul(best.basis, linalg.root(inverse))
-    return ModeSearch(trial, basis, best, radius, gain, decrement, search.steps + 1, done)
+    return ModeSearch(trial, basis, best, radius, gain, decrement, search.steps + 1, flat, done)
 
 
-def _step(at: Quadratic, radius: Array) -> tuple[Array, Array, Array]:
-    """The step and the inverse of H + λ I, both in the quadratic's coordinates, and λ."""
-    metric = linalg.matmul(at.basis.T, at.basis)
+def _step(at: Quadratic, metric: Array, radius: Array) -> tuple[Array, Array]:
+    """The step in the quadratic's coordinates, in which the identity is `metric`, and λ."""
 
-    def with_shift(shift: Array) -> tuple[Array, Array, Array, Array]:
+    def with_shift(shift: Array) -> tuple[Array, Array, Array]:
         inverse, log_det = linalg.inverse(at.curvature + shift * metric)
         move = linalg.matvec(inverse, at.gradient)
-        return move, inverse, shift, jnp.isfinite(log_det) & (_norm(linalg.matvec(at.basis, move)) <= radius)
+        return move, shift, jnp.isfinite(log_det) & (_norm(linalg.matvec(at.basis, move)) <= radius)
 
-    unfit = lambda state: ~state[3] & jnp.isfinite(state[2])
-    larger = lambda state: with_shift(jnp.maximum(2 * state[2], 0.25))
-    return lax.while_loop(unfit, larger, with_shift(jnp.zeros_like(radius)))[:3]
+    unfit = lambda state: ~state[2] & jnp.isfinite(state[1])
+    larger = lambda state: with_shift(jnp.maximum(2 * state[1], 0.25))
+    return lax.while_loop(unfit, larger, with_shift(jnp.zeros_like(radius)))[:2]
 
 
 def _norm(x: Array) -> Array:

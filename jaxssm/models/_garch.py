@@ -116,10 +116,19 @@ class _AbstractGarch(ReadyModel):
         alpha = by_lag(params, "alpha", range(1, self.p + 1), length)
         beta = by_lag(params, "beta", range(1, self.q + 1), length)
         recursion = _GarchRecursion(
-            params["intercept"], alpha, beta, self.presample, shared.regression(params), exponent
+            params["intercept"],
+            alpha,
+            beta,
+            params.get("presample", self.presample),
+            shared.regression(params),
+            exponent,
         )
         names = [f"log_{level}", "centre", level, *(f"{level}_ahead{i}" for i in range(1, length))]
         return recursive_model(recursion, family, names)
+
+    @property
+    def _taken_from_data(self) -> tuple[str, ...]:
+        return ("presample",) if self.presample is None else ()
 
     def _with_presample(self, level: float) -> Self:
         return altered(self, presample=np.asarray(level) if self.presample is None else self.presample)

@@ -30,7 +30,7 @@ def test_a_linear_mixed_model_is_that_of_statsmodels():
     np.testing.assert_allclose(effects[["level", "slope"]], modes + peer.fe_params.to_numpy(), atol=1e-3)
     errors = [np.sqrt(np.diag(peer.random_effects_cov[name])) for name in NAMES]
     np.testing.assert_allclose(effects[["level_std", "slope_std"]], errors, rtol=1e-4)
-    shrinkage = 1 - modes["t"].std() / np.sqrt(peer.cov_re.loc["t", "t"])
+    shrinkage = 1 - modes["t"].std(ddof=0) / np.sqrt(peer.cov_re.loc["t", "t"])
     assert f"{round(100 * shrinkage)}%" in str(fit.summary()).split("shrinkage")[1]
     assert "effect_correlation[slope, level]" in fit.to_frame().index
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).effects(), effects)
@@ -187,7 +187,7 @@ def test_sparse_binary_data_need_more_points():
         ssm.Normal(p["logit"], 0), ssm.SDE(lambda x, t, u: 0 * x, dt=1.0), observation
     )
     panel, params = ssm.Panel(list(y)), {"logit": ssm.varying(0.0, 1.0)}
-    with pytest.warns(ssm.FitWarning, match="quadrature=5"):
+    with pytest.warns(ssm.FitWarning, match="quadrature=15"):
         rough = ssm.fit(build, panel, params)
     assert rough.status.name == "coarse_quadrature" and rough.converged
     assert not rough.check(key=jax.random.key(0)).ok

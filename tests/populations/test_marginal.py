@@ -55,6 +55,25 @@ def test_second_derivatives_float32_and_quasi_random_nodes():
     assert ours(THETA, quasi_random(512, 3, np.float64))[0] == pytest.approx(exact, abs=0.02)
 
 
+@pytest.mark.parametrize("points", [1, 3])
+def test_a_vanishing_mode_has_a_bounded_value_and_a_true_gradient(points):
+    def value(tilt):
+        def log_likelihood(b):
+            u, v = 0.8 * b[0] + 0.6 * b[1], 0.6 * b[0] - 0.8 * b[1]
+            return tilt * u + u**3 - u**4 / 2 - (2 + jnp.sin(u)) * (v - u / 9) ** 2 - u * b[
+                2
+            ] / 7, ssm.Status()
+
+        return marginal(log_likelihood, gauss_hermite(points, 3, np.float64)).log_likelihood
+
+    both, tilts = jax.jit(jax.value_and_grad(value)), np.linspace(0.08, 0.12, 401)
+    values = np.array([both(tilt)[0] for tilt in tilts])
+    fold = abs(np.diff(values)).argmax()
+    assert abs(values[fold + 1] - values[fold]) > 0.05 and values[: fold + 1].max() < values[0] + 0.3
+    near = tilts[fold] - 1e-3
+    assert both(near)[1] == pytest.approx(float(both(near + 1e-6)[0] - both(near - 1e-6)[0]) / 2e-6, rel=1e-4)
+
+
 def integral(fn, points=1):
     return marginal(lambda b: (fn(b[0]), ssm.Status()), gauss_hermite(points, 1, np.float64))
 

@@ -10,13 +10,14 @@ from jaxtyping import PRNGKeyArray
 
 from jaxssm._inference.fitted.interior import FitInterior
 from jaxssm._inference.optimizers.base import advice
+from jaxssm._inference.optimizers.spreads import modes_by
 from jaxssm._inference.optimizers.trials import CHECK, Trials
 from jaxssm._inference.problem.joint import joint_target
 from jaxssm._inference.problem.population import Population
 from jaxssm._inference.problem.target import Target, with_data
 from jaxssm._inference.uncertainty.cutting import cutting_for
 from jaxssm._inference.uncertainty.discrepancy import Likelihood, difference, largest_shift
-from jaxssm._inference.uncertainty.quadrature_error import INTEGRATED, modes_of
+from jaxssm._inference.uncertainty.quadrature_error import INTEGRATED
 from jaxssm._inference.uncertainty.reference import precise_reference
 from jaxssm._inference.uncertainty.step_error import LARGE_CHANGE, LARGE_SHIFT
 from jaxssm._inference.uncertainty.wald import information_of
@@ -115,8 +116,7 @@ def check(fit: FitInterior, key: PRNGKeyArray, most: int) -> Check:
     if (
         isinstance(target, Population) and not is_exact
     ):  # particles can only judge the filter given the effects
-        modes_at = lambda x: modes_of(fit.estimation._replace(optimum=fit.optimum._replace(x=x)))
-        setup = setup._replace(target=joint_target(setup.target, x, compare.root, modes_at))  # type: ignore[arg-type]
+        setup = setup._replace(target=joint_target(setup.target, x, compare.root, modes_by(fit.estimation)))  # type: ignore[arg-type]
         fitted = likelihood(
             setup.padded_target() if cutting is None else cutting.applied(setup.padded_target(), x)
         )

@@ -12,17 +12,25 @@ from jaxtyping import PRNGKeyArray
 from jaxssm import _verbs
 from jaxssm._inference.fitted.components import smoothed_components
 from jaxssm._inference.fitted.criteria import Criteria, plain
-from jaxssm._inference.fitted.effects import Own, own_values, with_own_errors
+from jaxssm._inference.fitted.effects import OwnLaw, own_law, own_values, with_own_errors
 from jaxssm._inference.optimizers.base import Estimation
+from jaxssm._inference.optimizers.spreads import modes_by
 from jaxssm._inference.parameters.effects import Effects
 from jaxssm._inference.predictive import mixture, smoothing
 from jaxssm._inference.predictive.pooled import pooled_residuals
-from jaxssm._inference.predictive.subject import Subject, conditional_draws
+from jaxssm._inference.predictive.subject import (
+    ImportanceSample,
+    Subject,
+    effective_draws,
+    even_draws,
+    importance_sample,
+    random_effects,
+    warn_if_uneven,
+)
 from jaxssm._inference.problem import predictions
 from jaxssm._inference.problem.population import Population
 from jaxssm._inference.problem.prepare import Setup, snapshot
 from jaxssm._inference.problem.target import EffectModes, Target
-from jaxssm._inference.uncertainty.quadrature_error import modes_of
 from jaxssm._inference.uncertainty.wald import Uncertainty, normal_quantile, uncertainty_of
 from jaxssm._jax.programs import bind
 from jaxssm._jax.tracing import eagerly, is_tracing
@@ -66,7 +74,7 @@ class FitInterior(Criteria[float, int]):
         self.n_observations = int(np.sum(~np.isnan(np.asarray(self.setup.target.data.y))))
 
     def __getstate__(self) -> dict[str, object]:
-        remade = ("model", "model_to_run", "filtered", "one_step", "draws")
+        remade = ("model", "model_to_run", "filtered", "one_step", "sample", "own_law")
         return {name: value for name, value in vars(self).items() if name not in remade}
 
     @_kept
@@ -101,47 +109,54 @@ class FitInterior(Criteria[float, int]):
 
     @_kept
     def modes(self) -> EffectModes | None:
-        return modes_of(self.estimation)
+        if self.effects is None:
+            return None
+        with self.setup.precision():
+            return modes_by(self.estimation)(self.optimum.x)
 
     @_kept
-    def own_values(self) -> Own:
-        """The parameters of each series of a population, and the roots of their covariances."""
+    def own_values(self) -> dict[str, np.ndarray]:
+        """The parameters of each series of a population, at the modes of its effects."""
         assert self.modes is not None and self.effects is not None
+        subjects = Subject.of(self.modes, slice(None))
         with self.setup.precision():
-            return own_values(self.effects.individual, Subject.of(self.modes, slice(None)))
+            return own_values(self.effects.individual, subjects.vector(subjects.mode))
 
     def each_params(self) -> list[dict[str, AnyArray]]:
         """The parameters of each series, with its constants and its own effects."""
         members = self.setup.members or [self.setup]
         if self.effects is None:
             return [each.with_constants(self.optimum.params) for each in members]
-        values = self.own_values[0]
+        values = self.own_values
         return [each.with_constants({k: v[i] for k, v in values.items()}) for i, each in enumerate(members)]
 
     @_kept
-    def draws(self) -> np.ndarray:
-        """Unconstrained vectors (n, d) from the law of a subject's effects, or else the estimate alone."""
-        return self.optimum.x[None] if self.subject is None else conditional_draws(self.subject, self.setup)
+    def sample(self) -> ImportanceSample | None:
+        """The conditional law of a subject's effects, unless that is normal."""
+        assert self.subject is not None
+        found = importance_sample(self.subject, self.setup)
+        warn_if_uneven({"this series": effective_draws(found)})
+        return found
+
+    @_kept
+    def own_law(self) -> OwnLaw:
+        assert self.subject is not None and self.whole is not None and self.whole.effects is not None
+        with self.setup.precision():
+            return own_law(self.whole.effects, self.subject, self.sample)
 
     def some_draws(self, n: int, key: PRNGKeyArray) -> np.ndarray:
-        """`n` independent ones of a subject's `draws`, or else the estimate alone."""
-        generator, subject = np.random.default_rng(np.asarray(jax.random.key_data(key))), self.subject
-        if subject is not None and not self.n_observations:
-            return subject.vector(generator.normal(size=(n, len(subject.mode))))
-        return self.draws if subject is None else generator.choice(self.draws, n)
+        """`n` independent unconstrained vectors from a subject's law, or else the estimate alone."""
+        if self.subject is None:
+            return self.optimum.x[None]
+        generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        return self.subject.vector(random_effects(self.subject, self.sample, n, generator))
 
     @_kept
     def uncertainty(self) -> Uncertainty:
         if self.whole is None:
             return uncertainty_of(self.estimation)
-        shared, subject = self.whole.uncertainty.for_member(self.setup.target.space), self.subject
-        if subject is None or (effects := self.whole.effects) is None:
-            return shared
-        with self.setup.precision():
-            roots = own_values(
-                effects.individual, subject._replace(mode=subject.mode[None], root=subject.root[None])
-            )[1]
-        return with_own_errors(shared, {name: root[0] for name, root in roots.items()}, effects)
+        shared = self.whole.uncertainty.for_member(self.setup.target.space)
+        return shared if self.subject is None else with_own_errors(shared, self.own_law)
 
     @property
     def flags(self) -> dict[str, str]:
@@ -154,6 +169,10 @@ class FitInterior(Criteria[float, int]):
             half_width = quantile * self.uncertainty.std_errors(name)
             with np.errstate(all="ignore"):
                 intervals[name] = parameter.interval(np.asarray(self.optimum.params[name]), half_width)
+        if self.subject is not None and self.whole is not None and (effects := self.whole.effects):
+            intervals |= {
+                name: (each[2], each[3]) for name, each in self.own_law.columns(effects, level).items()
+            }
         return intervals
 
     def series(self, index: int) -> "FitInterior":
@@ -174,7 +193,7 @@ class FitInterior(Criteria[float, int]):
             params, log_likelihood, status = terms.params, terms.log_likelihood, terms.status
         else:
             subject = Subject.of(modes, index)
-            params = member.with_constants({name: each[index] for name, each in panel.own_values[0].items()})
+            params = member.with_constants({name: each[index] for name, each in panel.own_values.items()})
             log_likelihood, status = (
                 modes.log_likelihood[index],
                 jax.tree.map(itemgetter(index), modes.status),
@@ -193,7 +212,9 @@ class FitInterior(Criteria[float, int]):
         """A subject's states are averaged over its effects."""
         if self.subject is None:
             return self.run(_verbs.smooth, **options)
-        return smoothing.smooth(self.setup, self.draws, _only_at(options), self.log_likelihood)
+        return smoothing.smooth(
+            self.setup, even_draws(self.subject, self.sample), _only_at(options), self.log_likelihood
+        )
 
     def sample_states(self, n: int, key: PRNGKeyArray, **options: Any) -> np.ndarray:
         if self.subject is None:
@@ -222,7 +243,7 @@ class FitInterior(Criteria[float, int]):
     @_kept
     def pooled_residuals(self) -> np.ndarray:
         """Those of a panel, (B, T, p)."""
-        return pooled_residuals(self.setup, self.optimum.x, self.modes)
+        return pooled_residuals(self.setup, self.optimum.x, self.modes and self.modes.mode)
 
     @property
     def residuals(self) -> np.ndarray:
@@ -232,7 +253,13 @@ class FitInterior(Criteria[float, int]):
     def forecast(self, steps: int | None, times: TimesLike | None, inputs: InputsLike | None) -> Forecast:
         times, inputs = snapshot((times, inputs))
         if self.subject is not None:
-            return mixture.forecast(self.setup, self.draws, (steps, times, inputs), jax.random.key(0), False)
+            return mixture.forecast(
+                self.setup,
+                even_draws(self.subject, self.sample),
+                (steps, times, inputs),
+                jax.random.key(0),
+                False,
+            )
 
         def by_the_filter() -> Forecast:
             with self.setup.precision():

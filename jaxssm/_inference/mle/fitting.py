@@ -13,6 +13,7 @@ from jaxssm._inference.optimizers.base import Estimation, advice
 from jaxssm._inference.optimizers.choice import OptimizerLike, gradient_kind, is_for_particles, maximise
 from jaxssm._inference.optimizers.job import Job
 from jaxssm._inference.optimizers.multistart import StartsLike, starting_points
+from jaxssm._inference.optimizers.spreads import with_spreads_restarted
 from jaxssm._inference.parallel.progress import ProgressBar
 from jaxssm._inference.parameters.space import Declarations
 from jaxssm._inference.problem.panel import Panel
@@ -116,8 +117,9 @@ def estimate(setup: Setup, options: Options, bar: ProgressBar) -> Estimation:
         starts = starting_points(setup, options.starts)
         job = Job(setup, gradient_kind(setup), starts[0], options.max_steps, bar, options.errors)
         job.scatters = options.starts is None and options.optimizer is None
-        found = with_quadrature_checked(maximise(job, options.optimizer, starts))
-        found = with_columns_checked(with_step_checked(found))
+        search = lambda starts: maximise(job, options.optimizer, starts)
+        found = with_spreads_restarted(search(starts), search)
+        found = with_columns_checked(with_step_checked(with_quadrature_checked(found)))
     return found._replace(
         optimum=found.optimum._replace(status=with_names(found.optimum.status, setup.names))
     )

@@ -9,13 +9,12 @@ import numpy.typing as npt
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxssm import _verbs
-from jaxssm._data.labels import series_index
 from jaxssm._inference.fitted.check import Check, check
 from jaxssm._inference.fitted.criteria import Criteria, plain
-from jaxssm._inference.fitted.effects import effects_frame, wald_columns
 from jaxssm._inference.fitted.interior import FitInterior, Fitted, interior_of
 from jaxssm._inference.fitted.profiles import profile_frame, require_success
 from jaxssm._inference.fitted.simulation import simulate
+from jaxssm._inference.fitted.subjects import effects_table
 from jaxssm._inference.mle import intervals
 from jaxssm._inference.optimizers.base import Estimation
 from jaxssm._inference.optimizers.choice import current_kind, default_record, is_shown
@@ -223,17 +222,10 @@ class Fit(Criteria[float, int], Fitted):
     def effects(self, level: float = 0.95) -> "pd.DataFrame":
         """A row for each series: its own value of each `varying` parameter, then `_std`, `_lower` and `_upper`.
 
-        The values are those at the most probable effects. Their errors come from the curvature there, and take the
-        population's estimates as known.
+        The values are those at the most probable effects. The rest describe their law given the series' data, and
+        take the population's estimates as known.
         """
-        fit = self._interior
-        if fit.effects is None:
-            raise TypeError(
-                "`effects` needs the fit to a whole Panel, with a parameter declared by `ssm.varying`."
-            )
-        require_success(fit, "effects")
-        index = series_index(fit.setup.names, fit.setup.levels)
-        return effects_frame(fit.effects, wald_columns(fit.effects, fit.own_values, level), index)
+        return effects_table(self._interior, level)
 
     def _panel(self, what: str) -> FitInterior:
         if not self._interior.setup.members:

@@ -17,6 +17,7 @@ from jaxssm._inference.optimizers.trials import NOISIEST, MeanOfRuns
 from jaxssm._inference.parallel.progress import ProgressBar
 from jaxssm._inference.parallel.scheduler import Background, in_chunks
 from jaxssm._inference.problem.information import Information
+from jaxssm._inference.problem.population import Population
 from jaxssm._inference.problem.prepare import Setup
 from jaxssm._methods.base import AbstractMethod, GradientKind
 from jaxssm._methods.particle.method import Particle
@@ -199,6 +200,11 @@ def advice(estimation: Estimation) -> str:
     if int(status.code) == Code.UNSETTLED and not method.is_random and has_steps:
         return " Here a jump makes the likelihood rough: write a LinearSDE, smooth the jump, or use a smaller `dt`."
     info, cures = estimation.record.info, ""
+    if int(status.code) == Code.STALLED and isinstance(estimation.setup.target, Population):
+        cures += (
+            " In a population, a `varying` lag or threshold makes such kinks, and so do effects with two modes. Raise "
+            "`quadrature`, share that parameter, or use `ssm.sample`, which needs no smooth integral."
+        )
     if "better_dt" in info:
         cures += " The time step is too long." * (int(status.code) != Code.COARSE_STEP)
         cures += f" Use dt={info['better_dt']:g} or less."

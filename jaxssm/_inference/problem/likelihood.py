@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxssm import _verbs
+from jaxssm._inference.parameters.effects import spread_name
 from jaxssm._inference.parameters.transforms import Parameter
 from jaxssm._inference.parameters.varying import Varying
 from jaxssm._inference.problem.panel import Panel, PanelData, naming_series, own_keywords, stack, summed
@@ -50,7 +51,7 @@ def log_likelihood(
     """
     if not isinstance(y, Panel):
         return _verbs.log_likelihood(
-            model if params is None else _builder(model, params)(dict(params)),  # type: ignore[arg-type]
+            model if params is None else _builder(model, params, {})(dict(params)),  # type: ignore[arg-type]
             y,
             times=times,
             inputs=inputs,
@@ -65,7 +66,9 @@ def log_likelihood(
     return (total, with_names(status, tuple(y.names))) if with_status else total
 
 
-def _builder(build: Model | Build, params: Mapping[str, ArrayLike]) -> Build:
+def _builder(
+    build: Model | Build, params: Mapping[str, ArrayLike], constants: Mapping[str, ArrayLike]
+) -> Build:
     if not callable(build) or not isinstance(params, Mapping):
         raise TypeError(
             "`params` is a dict of values, for a model that is given as the function `build(params)`."
@@ -75,7 +78,21 @@ def _builder(build: Model | Build, params: Mapping[str, ArrayLike]) -> Build:
             f"`params` must hold values, but {declared} are declarations. For those, use `f = ssm.objective(build, y, "
             "params)` and then `f(f.start)`, which integrates out the effects of `varying` parameters."
         )
+    spreads = [name for name in map(spread_name, params) if name in params]
+    if spreads and _builds_without(build, {**params, **constants}, spreads):
+        raise ValueError(
+            f"`params` holds the spreads {spreads} of a population, which would be ignored. For its likelihood use "
+            "`f = ssm.objective(build, y, declarations)` and `f(f.unconstrain(params))`; or leave them out."
+        )
     return build
+
+
+def _builds_without(build: Build, params: Mapping[str, ArrayLike], names: list[str]) -> bool:
+    try:
+        build({name: jnp.asarray(value) for name, value in params.items() if name not in names})
+    except (KeyError, TypeError):
+        return False
+    return True
 
 
 def _of_panel(
@@ -89,7 +106,10 @@ def _of_panel(
             )
         params = None if isinstance(model, Model) else {}
     if params is not None:
-        build, params = _builder(model, params), {name: jnp.asarray(value) for name, value in params.items()}
+        build, params = (
+            _builder(model, params, panel.constants[0]),
+            {name: jnp.asarray(value) for name, value in params.items()},
+        )
     problems = []
     for name, (y, own), constants in zip(
         panel.names, own_keywords(panel, keywords), panel.constants, strict=True

@@ -69,10 +69,10 @@ class Population(Target):
         return self._marginals(x).log_likelihood
 
     def with_finer_rule(self) -> Self:
-        """With four or two more points for each effect, or quasi-random nodes where those would be too many."""
+        """With as many more points for each effect as are cheap, or else with quasi-random nodes."""
         size, dtype, used = self.effects.size, self.data.y.dtype, int(self.rule.used)
-        for points in (int(self.points) + 4, int(self.points) + 2):
-            if points**size <= max(_CHEAP_NODES, 10 * used):
+        for points in range(int(self.points) + 14, int(self.points), -2):
+            if points**size <= max(_CHEAP_NODES, 6 * used):
                 return altered(self, rule=gauss_hermite(points, size, dtype), points=np.asarray(points))
         count = 2 ** max(9, (4 * used - 1).bit_length())
         return altered(self, rule=quasi_random(count, size, dtype), points=np.asarray(0))

@@ -29,8 +29,15 @@ from jaxssm._inference.problem.panel import (
     warn_of_other_steps,
 )
 from jaxssm._inference.problem.population import Population, check_method, with_effects
-from jaxssm._inference.problem.ready_model import Observed, ReadyModel, arima_sizes, for_several
+from jaxssm._inference.problem.ready_model import (
+    Observed,
+    ReadyModel,
+    arima_sizes,
+    for_several,
+    taken_from_data,
+)
 from jaxssm._inference.problem.target import ONE_SERIES, Build, Target
+from jaxssm._jax.pytrees import altered
 from jaxssm._jax.settings import computing
 from jaxssm._methods.base import AbstractMethod, Data
 from jaxssm._model.coefficients import check_count
@@ -63,6 +70,7 @@ class Setup(NamedTuple):
     members: tuple["Setup", ...] = ()  # of a panel: each series alone, with its constants as fixed parameters
     names: tuple[Hashable, ...] = ()  # of those series
     levels: tuple[Hashable, ...] = ()  # the columns of a long table that gave the names
+    taken: tuple[str, ...] = ()  # the constants that a ready model took from each series' data
 
     @property
     def first(self) -> "Setup":
@@ -207,9 +215,7 @@ def _declare(
 ) -> tuple[Build, Space]:
     if not isinstance(build, ReadyModel):
         return build, Space.of(params).bound(bound)
-    timing = {name: keywords.get(name) for name in TIMING}
-    data = as_observed(*read_series(y, **timing, continuous=build.continuous))
-    return declare(build, data, params, priors, bound)
+    return declare(build, _observed(build, y, keywords), params, priors, bound)
 
 
 def declare(
@@ -252,24 +258,42 @@ def _set_up_panel(
     given, members, names = own_keywords(panel, keywords), list[Setup](), tuple(panel.names)
     # A series with no observed value has no starts to offer.
     leader = next((k for k, (y, _) in enumerate(given) if not is_blank(y)), 0)
+    taken = tuple(name for name in taken_from_data(build) if name not in panel.constants[0])
     with naming_series(names[leader]):
         build, space = _declare(build, given[leader][0], params, priors, bound, given[leader][1])
     build = for_several(build)
     _holding(space, panel.constants[0])
-    for index, ((y, own), constants) in enumerate(zip(given, panel.constants, strict=True)):
+    constants = list(panel.constants)
+    for index, (y, own) in enumerate(given):
         with naming_series(names[index]):
-            members.append(_set_up_series(build, space.holding(constants), y, dtype, own))
+            constants[index] = constants[index] | _own_fields(build, taken, y, own)
+            members.append(_set_up_series(build, space.holding(constants[index]), y, dtype, own))
             if isinstance(build, ReadyModel) and members[-1].labels.continuous and index != leader:
                 build.parameters(members[-1].observed)  # which refuses counts outside the model's range
             _check_alike(members[-1].labels, members[0].labels)
     first = members[0]
     series = [member.target.series for member in members]
-    data = in_precision(stack(series, panel.constants, series[0].key), first.dtype)
+    data = in_precision(stack(series, constants, series[0].key), first.dtype)
     if layout_of(panel) is not None and not first.labels.continuous:
         warn_of_other_steps([member.labels for member in members], names)
     target = Target(build, space, first.target.method, data)
     levels = () if (layout := layout_of(panel)) is None else layout.series
-    return first._replace(target=target, members=tuple(members), names=names, levels=levels)
+    return first._replace(target=target, members=tuple(members), names=names, levels=levels, taken=taken)
+
+
+def _own_fields(
+    build: Build, names: tuple[str, ...], y: TableLike | None, keywords: dict[str, Any]
+) -> dict[str, np.ndarray]:
+    """What a ready model would put in these fields if it were fitted to `y` alone. A blank series changes none."""
+    if names and not is_blank(y):
+        assert isinstance(build, ReadyModel)
+        build = altered(build, **dict.fromkeys(names)).for_data(_observed(build, y, keywords))
+    return {name: np.asarray(getattr(build, name)) for name in names}
+
+
+def _observed(build: ReadyModel, y: TableLike | None, keywords: dict[str, Any]) -> Observed:
+    timing = {name: keywords.get(name) for name in TIMING}
+    return as_observed(*read_series(y, **timing, continuous=build.continuous))
 
 
 def _check_alike(own: Labels, expected: Labels) -> None:
@@ -286,10 +310,17 @@ def new_member(
     first, data, dtype = setup.first, setup.target.data, setup.dtype
     assert isinstance(data, PanelData)
     (given,) = Panel([[np.nan]], constants=[constants or {}]).constants
-    shapes = {name: np.shape(values)[1:] for name, values in data.constants.items()}
+    shapes = {
+        name: np.shape(values)[1:] for name, values in data.constants.items() if name not in setup.taken
+    }
     if {name: value.shape for name, value in given.items()} != shapes:
         raise ValueError(f"`constants` must have the Panel's names and shapes, {shapes}; got {brief(given)}.")
+    if timing["inputs"] is None and first.labels.input_layout is not None:
+        raise ValueError(
+            "The Panel's series have `inputs`, so a new one needs its own, with a row for each time."
+        )
     with setup.precision():
+        given |= _own_fields(first.target.build, setup.taken, y, timing)
         if y is None:
             y = _blank_rows(first.labels, timing)
         space = first.target.space.holding(given)

@@ -80,6 +80,12 @@ class ReadyModel(Described):
         """The result of `for_data`, without what may hold for only that one series of a panel."""
         return self
 
+    @property
+    def _taken_from_data(self) -> tuple[str, ...]:
+        """The fields that `for_data` fills with numbers which enter the likelihood, and which a panel's series must
+        each have for themselves. The model then reads them among its parameters, as constants."""
+        return ()
+
     def _starts_of_many(self, data: Observed, ys: np.ndarray) -> dict[str, np.ndarray] | None:
         """The starts (n, ...) for series `ys` (n, T, p) like `data`, or None if more than the starts varies.
 
@@ -136,6 +142,10 @@ def closed_arima_form(build: object, params: Mapping[str, Array], steps: Steps) 
 
 def for_several(build: Callable[..., Model]) -> Callable[..., Model]:
     return build._for_several() if isinstance(build, ReadyModel) else build
+
+
+def taken_from_data(build: object) -> tuple[str, ...]:
+    return build._taken_from_data if isinstance(build, ReadyModel) else ()
 
 
 def modes_of(build: object) -> Modes:

@@ -8,6 +8,7 @@ from jaxssm._inference.fitted.interior import FitInterior
 from jaxssm._inference.predictive.smoothing import smooth
 from jaxssm._inference.problem.target import with_data
 from jaxssm._results import Marginals
+from jaxssm._types import TimesLike
 
 _POINTS = 120
 
@@ -19,18 +20,23 @@ class Curves(NamedTuple):
     population: Marginals | None
 
 
-def curves(fit: FitInterior) -> Curves:
-    """For one series of a panel. In continuous time they run between the rows."""
-    setup, own, at = fit.setup, fit.optimum.x, None
-    times, labels = np.asarray(setup.target.series.steps.times), setup.labels
-    if labels.continuous and times[-1] > times[0]:
-        if labels.clock.dated:
-            import pandas as pd
+def dense_times(fit: FitInterior) -> TimesLike | None:
+    """Those of a short series in continuous time, with more between them and back to its start. Else None."""
+    (times, gaps, *_), labels = fit.setup.target.series.steps, fit.setup.labels
+    if not (labels.continuous and len(times) < _POINTS and times[-1] > times[0] - gaps[0]):
+        return None
+    if not labels.clock.dated:
+        return np.union1d(times, np.linspace(times[0] - gaps[0], times[-1], _POINTS)[1:])
+    import pandas as pd
 
-            days = labels.index.to_timestamp() if isinstance(labels.index, pd.PeriodIndex) else labels.index
-            at = days.unique().union(days[0] + (days[-1] - days[0]) * np.linspace(0, 1, _POINTS)[:-1])
-        else:
-            at = np.union1d(times, np.linspace(times[0], times[-1], _POINTS))
+    if not isinstance(days := labels.index, pd.DatetimeIndex):
+        return None
+    return days.unique().union(days[0] + (days[-1] - days[0]) * np.linspace(0, 1, _POINTS)[:-1])
+
+
+def curves(fit: FitInterior, at: TimesLike | None) -> Curves:
+    """For one series of a panel, at its rows or at those times."""
+    setup, own = fit.setup, fit.optimum.x
     individual = smooth(setup, own[None], at, np.nan).fitted
     blank = setup._replace(target=with_data(setup.target, y=np.full_like(setup.target.data.y, np.nan)))
     try:

@@ -12,10 +12,11 @@ from jaxssm._data.tables import is_pandas
 from jaxssm._extras import require
 from jaxssm._inference.fitted.interior import FitInterior, Fitted, interior_of
 from jaxssm._inference.fitted.profiles import profile_frame, require_success
-from jaxssm._inference.report.curves import curves
+from jaxssm._inference.report.curves import curves, dense_times
 from jaxssm._inference.report.residual_tests import autocorrelations
-from jaxssm._inference.report.residuals import by_series
+from jaxssm._inference.report.residuals import for_tests
 from jaxssm._inference.uncertainty.wald import normal_quantile
+from jaxssm._model.jump import jump_of
 from jaxssm._results import AbstractEstimate, labels_of, variable_names
 from jaxssm._types import InputsLike, TimesLike
 
@@ -59,8 +60,22 @@ def fit(
         return _each_series(interior_of(result), names, column, axes)
     if names is not None or column is not None:
         raise TypeError("`names` and `column` are for the fit to a Panel.")
-    panels = _data_panels(result, slice(None), axes)
-    return _finish(_bands(panels, interior_of(result).smooth().fitted, level, "smoothed"), legend=True)
+    interior = interior_of(result)
+    # Doses act between the rows, where a straight line would mislead.
+    at = dense_times(interior) if interior.whole or jump_of(interior.model.dynamics) else None
+    panels = _data_panels(result, slice(None), axes, None if at is None else _time_axis(interior))
+    for panel in panels if at is not None else ():
+        panel.get_lines()[-1].set(**_POINTS)
+    smoothed = interior.smooth() if at is None else interior.smooth(at=at)
+    return _finish(_bands(panels, smoothed.fitted, level, "smoothed"), legend=True)
+
+
+def _time_axis(fit: FitInterior) -> np.ndarray:
+    """In continuous time, where the model's times place each row, whatever its label."""
+    labels = fit.setup.labels
+    if labels.continuous and not labels.clock.dated:
+        return np.asarray(fit.setup.target.series.steps.times)
+    return _axis(labels.index)
 
 
 def _each_series(
@@ -81,15 +96,18 @@ def _each_series(
     panels = _panels(axes, len(places))
     for panel, name, place in zip(panels, names, places, strict=True):
         series = fit.series(place)
-        labels, data = series.setup.labels, series.setup.target.series
-        x = data.steps.times if labels.continuous and not labels.clock.dated else _axis(labels.index)
-        panel.plot(x, data.y[:, k], label="observed", **_POINTS)
-        for curve, style in zip(curves(series), _CURVES, strict=True):
+        x, at = _time_axis(series), dense_times(series)
+        panel.plot(x, series.setup.target.series.y[:, k], label="observed", **_POINTS)
+        for curve, style in zip(curves(series, at), _CURVES, strict=True):
             if curve is not None and (known := np.isfinite(curve.variance[:, k])).any():
-                along = _row_axis(curve) if len(known) != len(x) else x
-                panel.plot(along, np.where(known, curve.mean[:, k], np.nan), linewidth=1.2, **style)
+                along, marker = x if at is None else _row_axis(curve), "_" * (len(known) == 1)
+                panel.plot(
+                    along, np.where(known, curve.mean[:, k], np.nan), marker=marker, linewidth=1.2, **style
+                )
         panel.set_title(str(name), parse_math=False)
-    figure = _finish(panels)
+    figure = _finish(panels, most_dates=3)
+    if len(places) < len(every):
+        figure.supxlabel(f"{len(places)} of {len(every)} series; `names` picks others", fontsize="small")
     figure.supylabel(str(setup.labels.columns[k]), parse_math=False, fontsize="medium")
     lines = {line.get_label(): line for panel in panels for line in panel.get_lines()}
     figure.legend(handles=list(lines.values()), frameon=False, ncols=3, loc="outside upper center")
@@ -138,7 +156,7 @@ def forecast(
     shown = slice(None if history is None else max(length - history, 0), None)
     # If the index cannot be extended into the future, as with text labels, plot against step numbers.
     numbered = _row_axis(future).dtype.kind != _axis(interior_of(result).setup.labels.index).dtype.kind
-    panels = _data_panels(result, shown, axes, numbered)
+    panels = _data_panels(result, shown, axes, np.arange(length) if numbered else None)
     x = length + np.arange(len(future.mean)) if numbered else None
     return _finish(_bands(panels, future, level, "forecast", x), legend=True)
 
@@ -146,13 +164,14 @@ def forecast(
 def residuals(result: Fitted, *, series: Hashable = None, axes: AxesLike = None) -> "Figure":
     """Four panels on the standardised residuals of a `Fit`: in time, histogram, Q-Q plot, correlogram.
 
-    `series` is the name or position of a column of `y`; by default the first. A `Panel` pools its series.
+    `series` is the name or position of a column of `y`; by default the first. A `Panel` pools its series,
+    as `diagnostics` does.
 
     >>> nile = ssm.fit(ssm.models.Structural(), ssm.datasets.load("nile")["flow"])
     >>> figure = ssm.plot.residuals(nile)
     """
     setup = interior_of(result).setup
-    values = by_series(interior_of(result))[..., _column(setup.labels, series, "series")]
+    values = for_tests(interior_of(result))[..., _column(setup.labels, series, "series")]
     ordered, normal = np.sort(values[np.isfinite(values)]), NormalDist()
     n = len(ordered)
     if n < 3:
@@ -174,9 +193,11 @@ def residuals(result: Fitted, *, series: Hashable = None, axes: AxesLike = None)
     quantiles.axline((0, 0), slope=1, **_GUIDE)
     quantiles.set(title="Normal Q-Q plot", xlabel="expected", ylabel="observed")
 
-    lags = max(1, min(24, np.isfinite(values).sum(axis=1).max() // 4))
-    correlogram.bar(np.arange(1, lags + 1), autocorrelations(values, lags)[0], width=0.4)
-    correlogram.axhspan(-1.96 / np.sqrt(n), 1.96 / np.sqrt(n), color="0.9", zorder=0)
+    lags = max(1, min(24, n // 4, np.isfinite(values).sum(axis=1).max() - 1))
+    correlations, pairs = autocorrelations(values, lags)
+    correlogram.bar(np.arange(1, lags + 1), correlations, width=0.4)
+    half = 1.96 * np.sqrt(pairs if setup.members else np.full(lags, n)) / n
+    correlogram.stairs(half, np.arange(lags + 1) + 0.5, baseline=-half, fill=True, color="0.9", zorder=0)
     correlogram.axhline(0, **_GUIDE)
     correlogram.locator_params(axis="x", integer=True)
     correlogram.set(title="Autocorrelation and its 95% band", xlabel="lag")
@@ -272,9 +293,9 @@ def _axis(index: "pd.Index") -> np.ndarray:
     return values.astype(float) if values.dtype.kind in "iuf" else np.arange(len(index))
 
 
-def _data_panels(result: Fitted, shown: slice, axes: AxesLike, numbered: bool = False) -> list["Axes"]:
+def _data_panels(result: Fitted, shown: slice, axes: AxesLike, x: np.ndarray | None) -> list["Axes"]:
     labels, y = interior_of(result).setup.labels, np.asarray(interior_of(result).setup.target.data.y)
-    x = np.arange(len(y)) if numbered else _axis(labels.index)
+    x = _axis(labels.index) if x is None else x
     panels = _panels(axes, labels.width)
     for panel, name, column in zip(panels, labels.columns, y.T, strict=True):
         panel.plot(x[shown], column[shown], label="observed", **_DATA)
@@ -305,13 +326,17 @@ def _bands(
     return panels
 
 
-def _finish(panels: Sequence["Axes"], legend: bool = False) -> "Figure":
+def _finish(panels: Sequence["Axes"], legend: bool = False, most_dates: int | None = None) -> "Figure":
     dates = require("matplotlib.dates", "plot")
     for panel in panels:
         panel.spines[["top", "right"]].set_visible(False)
         panel.title.set_fontsize("medium")
         if isinstance(locator := panel.xaxis.get_major_locator(), dates.AutoDateLocator):
             locator.maxticks[dates.YEARLY] = 8
+            if most_dates is not None:
+                panel.xaxis.set_major_locator(
+                    locator := dates.AutoDateLocator(minticks=1, maxticks=most_dates + 1)
+                )
             panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     if legend:
         panels[0].legend(frameon=False, fontsize="small", ncols=3, loc="lower left", bbox_to_anchor=(0, 1))

@@ -31,7 +31,7 @@ def residual_tests(residuals: np.ndarray, lags: int | None = None) -> dict[str, 
     """The three tests on one series (T,), or pooled over several (B, T). NaN marks a step without a residual."""
     present, longest = residuals.T[np.isfinite(residuals.T)], int(np.isfinite(residuals).sum(axis=-1).max())
     if lags is None:
-        lags = default_lags(longest)
+        lags = min(default_lags(len(present)), max(longest // 2, 1))
     elif isinstance(lags, bool) or not isinstance(lags, int | np.integer) or not 0 < lags < longest:
         raise ValueError(f"`lags` must be a whole number from 1 to {longest - 1}; got {lags!r}.")
     if len(present) < 5 or np.ptp(present) == 0:

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxssm._inference.fitted.interior import FitInterior
 from jaxssm._inference.fitted.profiles import require_success
-from jaxssm._inference.predictive.pooled import pooled_residuals
+from jaxssm._inference.fitted.subjects import residuals_at_a_draw
 from jaxssm._inference.report.residual_tests import TestResult, residual_tests
 
 if TYPE_CHECKING:
@@ -28,9 +28,14 @@ def pooled_frame(fit: FitInterior) -> "pd.DataFrame":
     return pd.DataFrame(by_series(fit)[labels.present], labels.index, list(labels.columns))
 
 
+def for_tests(fit: FitInterior) -> Float[np.ndarray, "B T p"]:
+    """Those that are independent standard normal under the model."""
+    if fit.effects is None:
+        return by_series(fit)
+    require_success(fit, "residuals")
+    return residuals_at_a_draw(fit)
+
+
 def tests_of(fit: FitInterior, lags: int | None) -> list[dict[str, TestResult]]:
     """The tests of each column."""
-    residuals = by_series(fit)
-    if fit.modes is not None:
-        residuals = pooled_residuals(fit.setup, fit.optimum.x, fit.modes, drawn=True)
-    return [residual_tests(column, lags) for column in np.moveaxis(residuals, -1, 0)]
+    return [residual_tests(column, lags) for column in np.moveaxis(for_tests(fit), -1, 0)]

@@ -8,6 +8,7 @@ import numpy as np
 from jaxssm._inference.fitted.effects import shrinkage
 from jaxssm._inference.fitted.interior import FitInterior
 from jaxssm._inference.optimizers.base import advice
+from jaxssm._inference.parameters.effects import spread_name
 from jaxssm._inference.parameters.transforms import Fixed
 from jaxssm._inference.predictive.subject import Subject
 from jaxssm._inference.problem.ready_model import ReadyModel
@@ -138,7 +139,12 @@ def _shrinkage(fit: FitInterior) -> list[TextTable]:
     if fit.effects is None or fit.optimum.status.failed or fit.modes is None:
         return []
     shares = shrinkage(fit.effects, Subject.of(fit.modes, slice(None)), fit.has_data)
-    texts = ["-" if np.isnan(share) else f"{round(100 * share)}%" for share in shares]
+    at_zero = (
+        np.concatenate([fit.uncertainty.flags[spread_name(name)].ravel() for name in fit.effects.names]) != ""
+    )
+    texts = [
+        "-" if np.isnan(share) else f"{round(100 * share)}%" for share in np.where(at_zero, np.nan, shares)
+    ]
     return [TextTable(["effect", "shrinkage"], list(zip(fit.effects.labels, texts, strict=True)))]
 
 

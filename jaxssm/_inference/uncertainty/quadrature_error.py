@@ -1,32 +1,19 @@
 """Whether a population's estimates depend on its rule of integration, by one more evaluation with a finer rule."""
 
-import jax
 import numpy as np
 
 from jaxssm._inference.optimizers.base import Estimation
 from jaxssm._inference.optimizers.optimum import with_warning
-from jaxssm._inference.optimizers.trials import CHECK, Trials, loss_alone
+from jaxssm._inference.optimizers.trials import CHECK, Trials
 from jaxssm._inference.problem.population import Population
-from jaxssm._inference.problem.target import EffectModes, loss
 from jaxssm._inference.uncertainty.discrepancy import Likelihood, largest_shift, shifts
 from jaxssm._inference.uncertainty.wald import information_of
-from jaxssm._jax.programs import bind
 from jaxssm._numerics.status import Code
 
 INTEGRATED = "The effects are integrated out"
 _HARMLESS = 1e-4  # for every series' log-likelihood
 _LARGE_SHIFT = 0.5  # in standard errors, which lowers the coverage of a 95% interval to 92%
 _LARGE_CHANGE, _LARGE_CHANGE_OF_EACH = 1.0, 0.05
-
-
-def modes_of(estimation: Estimation) -> EffectModes | None:
-    """The effects at the estimate, by the program that the search compiled. None without a population."""
-    setup = estimation.setup
-    if not isinstance(setup.target, Population):
-        return None
-    with setup.precision():
-        evaluate = bind(loss if estimation.record.kind == "exact" else loss_alone, setup.padded_target())
-        return jax.device_get(evaluate(estimation.optimum.x)[2].modes)
 
 
 def with_quadrature_checked(estimation: Estimation) -> Estimation:
@@ -57,9 +44,7 @@ def with_quadrature_checked(estimation: Estimation) -> Estimation:
     note = f"{INTEGRATED} by {used}. A rule of {rule} changes the log-likelihood by {change:+.3f}"
     info = record.info | {"quadrature_change": change, "quadrature_shift": shift}
     if shift > _LARGE_SHIFT or not abs(change) <= _LARGE_CHANGE + _LARGE_CHANGE_OF_EACH * len(changes):
-        info["better_quadrature"] = (
-            points + 4 if finer.points and (points + 4) ** fitted.effects.size < 1e5 else None
-        )
+        info["better_quadrature"] = int(finer.points) or None
         optimum = with_warning(optimum, Code.COARSE_QUADRATURE)
     return estimation._replace(
         optimum=optimum, notes=(*notes, f"{note}{moves}."), record=record._replace(info=info)
