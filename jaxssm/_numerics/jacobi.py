@@ -27,4 +27,4 @@ def eigenvectors(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         return (linalg.sandwich(turn.T, a), linalg.matmul(vectors, turn)), None
 
     pairs = np.tile(np.transpose(np.triu_indices(n, 1)), (_SWEEPS if n > 2 else 1, 1)).astype(np.int32)
-    return lax.scan(rotate, (lax.stop_gradient(matrix), identity), pairs)[0][1]
+    return lax.scan(rotate, (lax.stop_gradient(matrix), identity), jnp.asarray(pairs))[0][1]

@@ -11,8 +11,8 @@ D = ½ Σ (S W S')ij ∂i ∂j,
 
     dF/dθ = E[∂h/∂θ] + D ∂h/∂θ + (E[∇h] + D ∇h)' dm/dθ,    dm/dθ = S S' ∂∇h/∂θ.
 
-Where a mode is about to vanish, its curvature goes to zero and F to infinity, which draws an optimiser. So an eigenvalue
-λ of -∇²h below 1/2 is raised by (1/2 - λ)². No log-concave likelihood has one below 1.
+Where a mode is about to vanish, its curvature goes to zero and F to infinity, which draws an optimiser. So an
+eigenvalue λ of -∇²h below 1/2 is raised by (1/2 - λ)². No log-concave likelihood has one below 1.
 
 The gradients of h are automatic. Their first and second derivatives by b are central differences of fourth order,
 on the scale S, which leaves errors near 1e-8 in float64. Nesting automatic derivatives three deep would compile for

@@ -12,8 +12,9 @@ from jaxssm._inference.fitted.interior import FitInterior
 from jaxssm._inference.optimizers.base import advice
 from jaxssm._inference.optimizers.spreads import modes_by
 from jaxssm._inference.optimizers.trials import CHECK, Trials
-from jaxssm._inference.problem.joint import joint_target
+from jaxssm._inference.problem.joint import Joint
 from jaxssm._inference.problem.population import Population
+from jaxssm._inference.problem.quadratics import sloped_quadratics
 from jaxssm._inference.problem.target import Target, with_data
 from jaxssm._inference.uncertainty.cutting import cutting_for
 from jaxssm._inference.uncertainty.discrepancy import Likelihood, difference, largest_shift
@@ -114,9 +115,10 @@ def check(fit: FitInterior, key: PRNGKeyArray, most: int) -> Check:
     most = most if particles is None else max(most, 8 * particles.n)
     is_exact = particles is None and (method.capabilities.paths == "exact" or _is_known(model))
     if (
-        isinstance(target, Population) and not is_exact
+        isinstance(setup.target, Population) and not is_exact
     ):  # particles can only judge the filter given the effects
-        setup = setup._replace(target=joint_target(setup.target, x, compare.root, modes_by(fit.estimation)))  # type: ignore[arg-type]
+        quadratics = sloped_quadratics(setup.target, x, compare.root, modes_by(fit.estimation))
+        setup = setup._replace(target=setup.target.extended(Joint, quadratics))
         fitted = likelihood(
             setup.padded_target() if cutting is None else cutting.applied(setup.padded_target(), x)
         )

@@ -11,17 +11,15 @@ from jaxssm._data.labels import series_index
 from jaxssm._inference.fitted.effects import effects_frame, own_law
 from jaxssm._inference.fitted.interior import FitInterior
 from jaxssm._inference.fitted.profiles import require_success
-from jaxssm._inference.parallel.scheduler import Background, cores
 from jaxssm._inference.predictive.pooled import pooled_residuals
 from jaxssm._inference.predictive.subject import (
     ImportanceSample,
     Subject,
     effective_draws,
-    importance_sample,
+    for_each_subject,
     random_effects,
     warn_if_uneven,
 )
-from jaxssm._inference.predictive.workers import in_threads
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,16 +51,10 @@ def residuals_at_a_draw(fit: FitInterior) -> Float[np.ndarray, "B T p"]:
 
 
 def _for_each(fit: FitInterior, task: Callable[[int, Subject, ImportanceSample | None], Out]) -> list[Out]:
-    """`task(position, subject, sample)` for each series, on all cores."""
+    """`for_each_subject`, with a warning of those whose samples are poor."""
     setup, modes = fit.setup, fit.modes
     assert modes is not None
-
-    def one(k: int) -> tuple[Out, float]:
-        sample = importance_sample(subject := Subject.of(modes, k), setup.members[k])
-        return task(k, subject, sample), effective_draws(sample)
-
-    shares = np.array_split(np.arange(len(setup.members)), cores())
-    parts = in_threads(setup, [((1, one(int(k))) for k in share) for share in shares], Background())
-    results, sizes = zip(*(each for part in parts for each in part), strict=True)
+    both = lambda k, subject, sample: (task(k, subject, sample), effective_draws(sample))
+    results, sizes = zip(*for_each_subject(setup, modes, both), strict=True)
     warn_if_uneven({f"series {name!r}": size for name, size in zip(setup.names, sizes, strict=True)})
     return list(results)

@@ -17,9 +17,10 @@ from jaxssm._inference.optimizers.trials import loss_alone
 from jaxssm._inference.parallel.progress import ProgressBar
 from jaxssm._inference.predictive.workers import probe
 from jaxssm._inference.problem.information import observed_information
-from jaxssm._inference.problem.joint import joint_target
+from jaxssm._inference.problem.joint import Joint
 from jaxssm._inference.problem.population import Population
 from jaxssm._inference.problem.prepare import Setup
+from jaxssm._inference.problem.quadratics import sloped_quadratics
 from jaxssm._inference.problem.target import Loss, Target, Terms, has_gradient
 from jaxssm._jax.programs import bind
 from jaxssm._numerics.status import Code, with_names
@@ -68,8 +69,10 @@ def find_starts(
         ):  # the joint mode would lie at a spread far from the posterior's mass
             terms_at = with_gradient if by_gradient else bind(loss_alone, target)
             modes_at = lambda x: jax.device_get(terms_at(x.astype(setup.dtype))[2].modes)
-            target = joint_target(target, centre.astype(setup.dtype), root, modes_at)
-            centre = np.append(centre, np.zeros(target.information.size))
+            target = target.extended(
+                Joint, sloped_quadratics(target, centre.astype(setup.dtype), root, modes_at)
+            )
+            centre = np.append(centre, np.zeros(target.quadratics.information.size))
             evaluate = _evaluator(bind(_loss if by_gradient else _value_alone, target), setup.dtype)
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     top = evaluate(centre)[0]

@@ -11,6 +11,7 @@ from jaxssm._inference.fitted.interior import FitInterior
 from jaxssm._inference.mle.result import Fit, FitWarning
 from jaxssm._inference.optimizers.base import Estimation, advice
 from jaxssm._inference.optimizers.choice import OptimizerLike, gradient_kind, is_for_particles, maximise
+from jaxssm._inference.optimizers.freezing import with_stalls_mended
 from jaxssm._inference.optimizers.job import Job
 from jaxssm._inference.optimizers.multistart import StartsLike, starting_points
 from jaxssm._inference.optimizers.spreads import with_spreads_restarted
@@ -115,10 +116,15 @@ def estimate(setup: Setup, options: Options, bar: ProgressBar) -> Estimation:
     """Run the optimiser that suits the method, or the one given. A failure shows only in the status."""
     with setup.precision():
         starts = starting_points(setup, options.starts)
-        job = Job(setup, gradient_kind(setup), starts[0], options.max_steps, bar, options.errors)
-        job.scatters = options.starts is None and options.optimizer is None
-        search = lambda starts: maximise(job, options.optimizer, starts)
-        found = with_spreads_restarted(search(starts), search)
+        kind = gradient_kind(setup)
+
+        def search(setup: Setup, starts: np.ndarray) -> Estimation:
+            job = Job(setup, kind, starts[0], options.max_steps, bar, options.errors)
+            job.scatters = options.starts is None and options.optimizer is None
+            return maximise(job, options.optimizer, starts)
+
+        finished = lambda starts: with_stalls_mended(search(setup, starts), search)
+        found = with_spreads_restarted(finished(starts), finished)
         found = with_columns_checked(with_step_checked(with_quadrature_checked(found)))
     return found._replace(
         optimum=found.optimum._replace(status=with_names(found.optimum.status, setup.names))

@@ -202,8 +202,8 @@ def advice(estimation: Estimation) -> str:
     info, cures = estimation.record.info, ""
     if int(status.code) == Code.STALLED and isinstance(estimation.setup.target, Population):
         cures += (
-            " In a population, a `varying` lag or threshold makes such kinks, and so do effects with two modes. Raise "
-            "`quadrature`, share that parameter, or use `ssm.sample`, which needs no smooth integral."
+            " In a population, a `varying` lag or threshold makes such kinks, and so do effects with two modes. "
+            "Share that parameter, or use `ssm.sample`, which needs no smooth integral."
         )
     if "better_dt" in info:
         cures += " The time step is too long." * (int(status.code) != Code.COARSE_STEP)

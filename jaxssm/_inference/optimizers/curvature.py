@@ -6,9 +6,12 @@ from jaxssm._inference.optimizers.job import Job
 from jaxssm._inference.optimizers.quasi_newton.arima_search import ArimaSearch
 from jaxssm._inference.problem.arima_target import arima_target
 from jaxssm._inference.problem.information import Information, observed_information, where_defined
+from jaxssm._inference.problem.population import Population
 from jaxssm._inference.problem.target import loss
 from jaxssm._jax.programs import bind
 from jaxssm._numerics.status import Code
+
+_ACROSS_KINKS = 0.1  # in standard errors: the nodes of a population's rule each cross any kink on their own
 
 
 def exact_information(job: Job) -> Information:
@@ -26,7 +29,8 @@ def exact_information(job: Job) -> Information:
             return np.full(len(x), np.nan)
         return where_defined(*evaluate(point.astype(x.dtype))[:2])
 
-    information = observed_information(gradient, x, job.setup.target.space.logarithmic())
+    step = _ACROSS_KINKS if isinstance(job.setup.target, Population) else None
+    information = observed_information(gradient, x, job.setup.target.space.logarithmic(), step=step)
     if job.mean_gradient is not None:
         root = information.root
         information = information._replace(root=np.column_stack([root, root @ (job.mean_gradient @ root)]))

@@ -20,6 +20,7 @@ from jaxssm._inference.optimizers.scatter import best_search
 from jaxssm._inference.parallel.scheduler import cores
 from jaxssm._inference.problem import predictions
 from jaxssm._inference.problem.arima_target import arima_target
+from jaxssm._inference.problem.population import Population
 from jaxssm._inference.problem.target import Target, Terms, loss
 from jaxssm._jax.programs import bind
 from jaxssm._numerics.status import Code
@@ -47,7 +48,8 @@ class LBFGS(AbstractOptimizer):
         if len(starts) > _FEW_STARTS and not large.suits(starts[0]):
             return refit_many(_unchanged, target, starts, starts, job.bar, job.budget).each()
         evaluate, logarithmic = bind(loss, target), target.space.logarithmic()
-        return [host_loop.search(evaluate, start, logarithmic, job.budget, job.bar) for start in starts]
+        limits = job.budget, job.bar, isinstance(target, Population)
+        return [host_loop.search(evaluate, start, logarithmic, *limits) for start in starts]
 
     def search_arima(self, job: Job, search: ArimaSearch, starts: np.ndarray) -> list[Solution]:
         return search.from_each(starts, job.budget, job.bar)

@@ -1,16 +1,20 @@
 """What its own data say of one series of a population: the conditional law of its parameters.
 
 Unless the normal approximation at the mode is exact, the law is an importance sample. Half of its quasi-random points
-come from that approximation, a quarter from a wider one, and a quarter from the population.
+come from that approximation, a quarter from a wider one, and a quarter from the population. While too few of them
+count, more are added from normal laws with the sample's own moments.
 """
 
 import warnings
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxssm._inference.parallel.scheduler import Background, cores
+from jaxssm._inference.predictive.workers import in_threads
 from jaxssm._inference.problem.prepare import Setup
 from jaxssm._inference.problem.target import EffectModes, Target
 from jaxssm._jax.programs import bind
@@ -18,8 +22,10 @@ from jaxssm._numerics.cubature import normal_points
 
 DRAWS = 1024
 _BLOCK = 128  # points in one compiled call
-_WIDER, _NEARLY_NORMAL = 2.5, 0.01
-_FEWEST_EFFECTIVE = 100
+_SHARE, _MOST_SHARES = 512, 16  # points from each normal law, and the most laws
+_NEARLY_NORMAL = 0.01
+_FEWEST_EFFECTIVE, _ENOUGH = 100, 700
+Out = TypeVar("Out")
 
 
 class Subject(NamedTuple):
@@ -31,7 +37,7 @@ class Subject(NamedTuple):
     root: Float[np.ndarray, "q q"]
 
     @staticmethod
-    def of(modes: EffectModes, index: int | slice) -> "Subject":
+    def of(modes: EffectModes, index: int | np.integer | slice) -> "Subject":
         return Subject(*map(np.asarray, (modes.centre, modes.loadings, modes.mode[index], modes.root[index])))
 
     def vector(self, effects: Float[np.ndarray, "... q"]) -> Float[np.ndarray, "... n"]:
@@ -43,34 +49,69 @@ class Subject(NamedTuple):
 
 
 class ImportanceSample(NamedTuple):
+    """`heights` are the log-likelihoods less b'b / 2, and `log_integral` is the marginal log-likelihood."""
+
     effects: Float[np.ndarray, "N q"]
+    heights: Float[np.ndarray, " N"]
     weights: Float[np.ndarray, " N"]
+    log_integral: float
+
+    @property
+    def error(self) -> float:
+        """That of `log_integral`, were the points independent."""
+        return float(np.sqrt(max(self.weights @ self.weights - 1 / len(self.weights), 0)))
+
+    def matched(self, subject: Subject) -> Subject:
+        """With the sample's mean and covariance. A little of the old keeps that positive definite."""
+        mean, kept = self.weights @ self.effects, min(len(subject.mode) * (self.weights @ self.weights), 1)
+        cov = (self.weights * (self.effects - mean).T) @ (self.effects - mean)
+        root = np.linalg.cholesky((1 - kept) * cov + kept * subject.root @ subject.root.T)
+        return subject._replace(mode=mean, root=root)
 
 
 def importance_sample(subject: Subject, setup: Setup) -> ImportanceSample | None:
     """None if the normal approximation is exact. `setup` is that of the series alone."""
     if np.isnan(setup.target.data.y).all():
         return None
-    size = len(subject.mode)
-    laws = [subject, subject, subject._replace(root=_WIDER * subject.root)]
-    laws.append(subject._replace(mode=np.zeros(size), root=np.eye(size)))
-    effects = np.concatenate([law.effects(normal_points(DRAWS // 2, size, k)) for k, law in enumerate(laws)])
-    densities = np.array([_log_density(law, effects) for law in laws])
+    size, wider = len(subject.mode), lambda law, times: law._replace(root=times * law.root)
+    laws = [subject, subject, wider(subject, 2.5), subject._replace(mode=np.zeros(size), root=np.eye(size))]
+    points = lambda k: laws[k].effects(normal_points(_SHARE, size, k))
     with setup.precision():
-        call, xs = bind(_log_likelihoods, setup.padded_target()), subject.vector(effects)
-        heights_from = lambda k: (
-            np.asarray(call(xs[k : k + _BLOCK])) - (effects[k : k + _BLOCK] ** 2).sum(1) / 2
-        )
-        first = heights_from(0)
-        if np.isfinite(first).all() and np.ptp(first - densities[0, :_BLOCK]) < _NEARLY_NORMAL:
+        call = bind(_log_likelihoods, setup.padded_target())
+
+        def heights_at(effects: np.ndarray) -> np.ndarray:
+            values = [call(xs) for xs in np.split(subject.vector(effects), len(effects) // _BLOCK)]
+            return np.concatenate(values) - (effects**2).sum(1) / 2
+
+        heights = heights_at(first := points(0)[:_BLOCK])
+        if np.isfinite(heights).all() and np.ptp(heights - _log_density(subject, first)) < _NEARLY_NORMAL:
             return None
-        heights = np.concatenate([first, *map(heights_from, range(_BLOCK, len(xs), _BLOCK))])
-    log_weights = heights - np.logaddexp.reduce(densities)
-    return ImportanceSample(effects, np.exp(log_weights - np.logaddexp.reduce(log_weights)))
+        while True:
+            effects = np.concatenate([points(k) for k in range(len(laws))])
+            heights = np.append(heights, heights_at(effects[len(heights) :]))
+            log_weights = heights - np.logaddexp.reduce([_log_density(law, effects) for law in laws])
+            total = np.logaddexp.reduce(log_weights)
+            sample = ImportanceSample(effects, heights, np.exp(log_weights - total), total - np.log(_SHARE))
+            if effective_draws(sample) > _ENOUGH or len(laws) >= _MOST_SHARES or not np.isfinite(total):
+                return sample
+            laws += [wider(sample.matched(subject), times) for times in (1.0, 1.5)]
+
+
+def for_each_subject(
+    setup: Setup, modes: EffectModes, task: Callable[[int, Subject, ImportanceSample | None], Out]
+) -> list[Out]:
+    """`task(position, subject, sample)` for each series of a population, on all cores."""
+
+    def one(k: int) -> Out:
+        return task(k, subject := Subject.of(modes, k), importance_sample(subject, setup.members[k]))
+
+    shares = np.array_split(np.arange(len(setup.members)), cores())
+    parts = in_threads(setup, [((1, one(int(k))) for k in share) for share in shares], Background())
+    return [each for part in parts for each in part]
 
 
 def effective_draws(sample: ImportanceSample | None) -> float:
-    return np.inf if sample is None else float(1 / (sample.weights**2).sum())
+    return np.inf if sample is None else float(1 / (sample.weights @ sample.weights))
 
 
 def warn_if_uneven(sizes: dict[str, float]) -> None:
@@ -88,10 +129,13 @@ def even_draws(subject: Subject, sample: ImportanceSample | None) -> Float[np.nd
     """Equally weighted unconstrained vectors, which are always the same."""
     if sample is None:
         return subject.vector(subject.effects(normal_points(DRAWS, len(subject.mode))))
-    # Systematic resampling in the order of one effect keeps the points evenly spread along it.
+    return subject.vector(sample.effects[resampled(sample, DRAWS)])
+
+
+def resampled(sample: ImportanceSample, count: int) -> np.ndarray:
+    """The indices of equally weighted points. Taking them in the order of one effect spreads them evenly along it."""
     order = np.argsort(sample.effects[:, 0])
-    chosen = np.searchsorted(np.cumsum(sample.weights[order]), (np.arange(DRAWS) + 0.5) / DRAWS)
-    return subject.vector(sample.effects[order[chosen]])
+    return order[np.searchsorted(np.cumsum(sample.weights[order]), (np.arange(count) + 0.5) / count)]
 
 
 def random_effects(

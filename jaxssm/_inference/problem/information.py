@@ -44,17 +44,22 @@ class Information(NamedTuple):
 
 @np.errstate(all="ignore")  # `where` computes both of its branches
 def observed_information(
-    gradient: Gradient, x: np.ndarray, logarithmic: np.ndarray, gradient_at_x: np.ndarray | None = None
+    gradient: Gradient,
+    x: np.ndarray,
+    logarithmic: np.ndarray,
+    gradient_at_x: np.ndarray | None = None,
+    step: float | None = None,
 ) -> Information:
     """The information at the minimum `x` (..., d). `gradient` must return NaN where the objective is undefined.
 
-    Pass `gradient_at_x` if it is known, to save an evaluation.
+    Pass `gradient_at_x` if it is known, to save an evaluation. A longer `step`, in standard errors, averages
+    over kinks.
     """
     check_parameters(x.shape[-1])
     d, axes = x.shape[-1], np.eye(x.shape[-1])
     gradient_at_x, hessian = gradient(x) if gradient_at_x is None else gradient_at_x, np.zeros((*x.shape, d))
     for i in range(d):
-        hessian[..., i, :] = _column(gradient, x, i, logarithmic[i])
+        hessian[..., i, :] = _column(gradient, x, i, logarithmic[i], step or _step(x))
     curvature = np.diagonal(hessian, axis1=-2, axis2=-1)
 
     # Near a boundary f is a constant plus c exp(k x). So the gradient is small, is of the same order as the
@@ -134,9 +139,9 @@ def _step(x: np.ndarray) -> float:
     return 3e-4 if x.dtype == np.float64 else 1e-2
 
 
-def _column(gradient: Gradient, x: np.ndarray, i: int, logarithmic: bool) -> np.ndarray:
+def _column(gradient: Gradient, x: np.ndarray, i: int, logarithmic: bool, wanted: float) -> np.ndarray:
     """One column of the Hessian, with a step that adapts to the parameter's unit."""
-    wanted, column, here = _step(x), np.full(x.shape, np.nan), x[..., i]
+    column, here = np.full(x.shape, np.nan), x[..., i]
     step = wanted * np.where(logarithmic | (here == 0), 1.0, abs(here))
     largest, smallest = np.full(here.shape, wanted if logarithmic else np.inf), 8 * np.spacing(abs(here))
     busy, first_step, last_step = ~np.isnan(here), step, step

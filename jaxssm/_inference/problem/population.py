@@ -1,7 +1,7 @@
 """The likelihood of a panel whose series have random effects, which are integrated out of each."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,7 @@ from jaxssm._numerics.marginal import Marginal, marginal
 
 _MOST_POINTS, _MOST_NODES = 100, 10**6  # for one effect, and in all
 _CHEAP_NODES = 250  # for one evaluation that checks a rule
+Kind = TypeVar("Kind", bound="Population")
 
 
 class Population(Target):
@@ -53,20 +54,26 @@ class Population(Target):
             effects = jnp.zeros((len(self.data.y), self.effects.size), x.dtype)
         return self.given_effects(lambda at, data, b, *row: task(at(b), data, *row), x, effects, *rows)
 
-    def _marginals(self, x: Float[Array, " d"]) -> Marginal:
+    def marginals(self, x: Float[Array, " d"]) -> Marginal:
         def integrate(model_at: Callable[[Array], Model], data: Data) -> Marginal:
             return marginal(lambda b: _verbs.evaluate(self.method, model_at(b), data), self.rule)
 
         return self.given_effects(integrate, x)
 
     def terms(self, x: Float[Array, " d"]) -> Terms:
-        found = self._marginals(x)
+        found = self.marginals(x)
         modes = EffectModes(*found, *self.effects.law(self.space, x))
         terms = self.terms_with(x, *total_of(found.log_likelihood, found.status, self.data))
         return terms._replace(modes=modes)
 
     def independent_terms(self, x: Float[Array, " d"]) -> Float[Array, " B"]:
-        return self._marginals(x).log_likelihood
+        return self.marginals(x).log_likelihood
+
+    def extended(self, kind: type[Kind], *more: PyTree) -> Kind:
+        """This population as another kind, with `more` fields. As a `Population` it loses any that it has."""
+        return kind(
+            self.build, self.space, self.method, self.data, self.effects, self.rule, self.points, *more
+        )
 
     def with_finer_rule(self) -> Self:
         """With as many more points for each effect as are cheap, or else with quasi-random nodes."""

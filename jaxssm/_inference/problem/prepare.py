@@ -138,6 +138,11 @@ class Setup(NamedTuple):
             members=tuple(member.with_method(method) for member in self.members),
         )
 
+    def for_other_data(self) -> "Setup":
+        """Without what a population's search has adapted to its own data."""
+        target = self.target
+        return self._replace(target=target.extended(Population)) if isinstance(target, Population) else self
+
     def with_particles(self) -> "Setup":
         """With the default method for an optimiser or a sampler that runs on particles, if there is a key."""
         if self.target.data.key is None:
@@ -307,6 +312,7 @@ def new_member(
     setup: Setup, y: TableLike | None, constants: Mapping[str, ArrayLike] | None, timing: dict[str, Any]
 ) -> Setup:
     """The panel's setup, with one other series in place of its own. Without `y`, `timing` gives the rows."""
+    setup = setup.for_other_data()
     first, data, dtype = setup.first, setup.target.data, setup.dtype
     assert isinstance(data, PanelData)
     (given,) = Panel([[np.nan]], constants=[constants or {}]).constants

@@ -103,6 +103,7 @@ def bootstrap(
     bar: ProgressBar,
 ) -> Bootstrap:
     """`each_params` holds the parameters of each series. Call it within the setup's precision."""
+    estimation = estimation._replace(setup=estimation.setup.for_other_data())
     setup, job, optimizer = estimation.setup, estimation.job(bar), estimation.record.optimizer
     target, x, (series_keys, filter_keys) = setup.target, job.start, jax.random.split(key, (2, n))
     natural = lambda points: jax.device_get(bind(_constrain_each, target.space)(points))

@@ -5,6 +5,7 @@ import numpy as np
 from jaxssm._inference.optimizers.base import Estimation
 from jaxssm._inference.optimizers.optimum import with_warning
 from jaxssm._inference.optimizers.trials import CHECK, Trials
+from jaxssm._inference.problem.frozen import PartlyFrozen
 from jaxssm._inference.problem.population import Population
 from jaxssm._inference.uncertainty.discrepancy import Likelihood, largest_shift, shifts
 from jaxssm._inference.uncertainty.wald import information_of
@@ -20,6 +21,11 @@ def with_quadrature_checked(estimation: Estimation) -> Estimation:
     """With the finer rule's verdict in `info`, the notes and the status. Call it within the setup's precision."""
     setup, optimum, _, notes, record = estimation
     if not isinstance(setup.target, Population) or optimum.status.failed:
+        return estimation
+    if (
+        isinstance(setup.target, PartlyFrozen)
+        and (setup.target.frozen | np.isnan(setup.target.data.y).all((1, 2))).all()
+    ):
         return estimation
     fitted, x, by_gradient = setup.padded_target(), optimum.x, record.kind == "exact"
     assert isinstance(fitted, Population)
