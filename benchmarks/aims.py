@@ -153,6 +153,7 @@ WORKS = {
     "likelihood memory": Work(
         "growth", "working memory of the likelihood, 1,000,000 steps", {"the data": cost(0.01, "bytes")}
     ),
+    "population": Work("populations", "`fit` and standard errors, 1,000 subjects", _TENTH),
     # benchmarks/batch.py
     "batch": Work("batch", "`fit_many`, 10,000 local linear trends, T = 200", {"statsmodels": faster(100)}),
     "batch, cold": Work("batch", "the same, with compilation", {"statsmodels": faster(40)}),

@@ -137,6 +137,9 @@ def test_theophylline(shared_data):
     )
     found = fit.series(name=9).smooth(at=[0.1]).fitted.to_frame().to_numpy()[0]
     np.testing.assert_allclose(found, [mean, std, *ends], atol=0.1 * std)
+    below = np.cumsum(weights.reshape(len(z), -1).sum(1))
+    ends = np.log(fit.effects().loc[9, ["ka_lower", "ka_upper"]].to_numpy(float) / p["ka"]) / p["ka_sd"]
+    np.testing.assert_allclose(np.interp(ends, z + (z[1] - z[0]) / 2, below), [0.025, 0.975], atol=0.005)
 
 
 def test_a_spread_of_zero_is_on_the_boundary():
@@ -224,6 +227,7 @@ TWO, MEAN = ssm.Panel([[1.0, 2.0], [3.0]]), {"mean": ssm.varying(0.0), "noise": 
         (lambda: ssm.fit(level, TWO, MEAN | {"mean": 0.0}, quadrature=3), "none is"),
         (lambda: ssm.fit(level, TWO, MEAN, method=ssm.Particle(10), key=jax.random.key(0)), r"EKF\(\)"),
         (lambda: ssm.log_likelihood(level, TWO, params=MEAN), "ssm.objective"),
+        (lambda: ssm.log_likelihood(line, PANEL, params=fitted().params), "would be ignored"),
         (lambda: fitted().series(0).effects(), "whole Panel"),
         (lambda: fitted().series(0).smooth(lag=1), "its `model`"),
         (lambda: fitted().new_series([1.0], constants={"age": 3}), "Panel's names"),
@@ -232,3 +236,55 @@ TWO, MEAN = ssm.Panel([[1.0, 2.0], [3.0]]), {"mean": ssm.varying(0.0), "noise": 
 def test_mistakes_are_named(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+def test_a_collapsed_spread_is_tried_again_from_a_wide_one():
+    scaled = ssm.Panel([1e3 * y for y in SERIES], times=TIMES, t0=[0.0] * len(TIMES))
+    blind = {"level": ssm.varying(0.0, correlated=True), "slope": ssm.varying(0.0, correlated=True)}
+    fit = ssm.fit(line, scaled, PARAMS | blind)
+    assert fit.log_likelihood + len(TABLE) * np.log(1e3) == pytest.approx(fitted().log_likelihood, abs=1e-5)
+    assert "wider spreads" in str(fit.summary().notes)
+
+
+@pytest.mark.slow
+def test_a_varying_lag_is_finished_on_fixed_draws():
+    rng, times = np.random.default_rng(0), np.array([0.5, 0.75, 1.0, 1.5, 3.0])
+    curve = lambda xp, lag, size, t: size * (1 - xp.exp(-xp.maximum(t - lag, 0)))
+    series = [rng.normal(curve(np, rng.lognormal(-0.3, 0.4), 3.0, times), 0.3) for _ in range(30)]
+
+    def build(p):
+        signal = ssm.NonlinearObservation(
+            lambda x, t, u: x * curve(jnp, p["lag"], p["size"], t), p["noise"] ** 2
+        )
+        return ssm.Model(ssm.Normal(1.0, 0), ssm.LinearSDE(0.0, 0.0), signal)
+
+    def exact(x):
+        (lag, size, noise, spread), z = np.exp(x), np.linspace(-6, 6, 4001)
+        curves = curve(np, lag * np.exp(spread * z)[:, None], size, times)
+        log_joint = norm.logpdf(np.array(series)[:, None], curves, noise).sum(-1) + norm.logpdf(z)
+        return (logsumexp(log_joint, 1) + np.log(z[1] - z[0])).sum()
+
+    params = {"lag": ssm.varying(ssm.positive(0.6)), "size": ssm.positive(2.0), "noise": ssm.positive(1.0)}
+    fit = ssm.fit(build, ssm.Panel(series, times=[times] * 30), params)
+    x, errors = np.log(list(fit.params.values())), np.array(list(fit.std_errors.values()))
+    assert fit.status.ok and "importance sampling" in str(fit.summary().notes)
+    assert abs(fit.log_likelihood - exact(x)) < 3 * fit.info["log_likelihood_error"] + abs(
+        fit.info.get("quadrature_change", 0)
+    )
+    from statsmodels.tools.numdiff import approx_fprime, approx_hess
+
+    cov = np.linalg.inv(-approx_hess(x, exact, 0.01))
+    np.testing.assert_allclose(errors / np.exp(x), np.sqrt(np.diag(cov)), rtol=0.1)
+    assert (abs(cov @ approx_fprime(x, exact, 0.01, centered=True)) < 0.5 * np.sqrt(np.diag(cov))).all()
+    again = pickle.loads(pickle.dumps(fit))
+    assert again.new_series(series[0], times=times).params["lag"] == pytest.approx(
+        fit.effects()["lag"].iloc[0]
+    )
+
+
+def test_each_series_of_a_panel_has_its_own_presample():
+    series = [scale * np.random.default_rng(scale).normal(size=40) for scale in (1, 5)]
+    values, garch = {"intercept": 0.5, "alpha": [0.1], "beta": [0.8]}, ssm.models.GARCH()
+    apart = [ssm.objective(garch, y, values) for y in series]
+    whole = ssm.objective(garch, ssm.Panel(series), values)
+    assert whole(whole.start) == pytest.approx(float(sum(each(each.start) for each in apart)))
