@@ -41,6 +41,7 @@ from ._numerics.status import Status
 from ._objects.unpickling import alias_old_paths as _alias_old_paths
 from ._verbs import filter, forecast, sample_states, simulate, smooth, smooth_disturbances
 from .models._distributions import fit_distributions
+from .models._sum import add
 
 __version__ = "0.1.0"
 
@@ -80,6 +81,7 @@ __all__ = [
     "SimulatedInitial",
     "Stationary",
     "Status",
+    "add",
     "compare",
     "covariance",
     "cross_validate",

@@ -118,6 +118,11 @@ class AbstractLaw(AbstractResult):
     def quantiles(self, levels: tuple[float, ...]) -> AnyArray:
         """The quantiles (len(levels), T, d), with NaN in the cells whose law is not known."""
 
+    @property
+    def shows_median(self) -> bool:
+        """Whether a frame should hold the median beside the mean."""
+        return False
+
 
 class AbstractEstimate(AbstractResult):
     """A law for each step: Gaussian, unless the method gave another, or an equally weighted sample `draws` (n, T, d).
@@ -135,6 +140,13 @@ class AbstractEstimate(AbstractResult):
     def std(self) -> Float[Array, "T d"]:
         """The standard deviations, (T, d). Rounding can leave a zero variance just below zero."""
         return _derived(lambda xp, variance: xp.sqrt(xp.maximum(variance, 0)), self.variance)  # type: ignore[attr-defined]
+
+    @property
+    def median(self) -> Float[Array, "T d"]:
+        """The medians, (T, d). They differ from the means for counts, and after a fit's `transform`."""
+        middle = lambda xp, mean, lower, upper: xp.where(xp.isfinite(lower), lower / 2 + upper / 2, mean)
+        with np.errstate(invalid="ignore"):
+            return _derived(middle, self.mean, *self.interval(1e-9))
 
     def interval(self, level: float = 0.95) -> tuple[Float[Array, "T d"], Float[Array, "T d"]]:
         """The central interval with probability `level`, as (lower, upper), each (T, d)."""
@@ -159,11 +171,35 @@ class AbstractEstimate(AbstractResult):
         return _derived(lambda _, mean, std: (mean - z * std, mean + z * std), self.mean, self.std)
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
-        """A row for each step; for each variable its mean, then `_std`, `_lower` and `_upper` columns."""
-        values = np.stack([self.mean, self.std, *self.interval(level)], axis=-1)
-        names = variable_names(self)
-        columns = [c for name in names for c in (name, f"{name}_std", f"{name}_lower", f"{name}_upper")]
+        """A row for each step; for each variable its mean, then `_std`, `_lower` and `_upper` columns.
+
+        After a fit's `transform`, `_median` follows them.
+        """
+        medians = [self.median] if self._law is not None and self._law.shows_median else []
+        values = np.stack([self.mean, self.std, *self.interval(level), *medians], axis=-1)
+        suffixes = ("std", "lower", "upper", "median")[: values.shape[-1] - 1]
+        columns = [
+            c for name in variable_names(self) for c in (name, *(f"{name}_{each}" for each in suffixes))
+        ]
         return frame_like(self, values.reshape(*values.shape[:-2], -1), columns)
+
+
+def law_of(estimate: AbstractEstimate) -> AbstractLaw | None:
+    return estimate._law
+
+
+def is_normal(estimate: AbstractEstimate) -> bool:
+    """Whether its intervals come from its mean and variance."""
+    return (
+        estimate._law is None
+        and estimate.draws is None
+        and type(estimate).interval is AbstractEstimate.interval
+    )
+
+
+def like(example: AbstractResult, result: Result) -> Result:
+    """The result with the labels of the example."""
+    return altered(result, **{name: vars(example)[name] for name in ("_labels", "_state_names", "_rows")})
 
 
 @converts(AbstractEstimate)

@@ -5,6 +5,7 @@ the `Estimate` and `Marginals` inside them, giving the fields by keyword.
 """
 
 from ._inference.fitted.check import Check
+from ._inference.fitted.impulse_responses import ImpulseResponses
 from ._inference.problem.objective import Objective
 from ._inference.report.summary import Summary
 from ._inference.selection.cross_validation import CrossValidation
@@ -22,6 +23,7 @@ __all__ = [
     "Estimate",
     "Filtered",
     "Forecast",
+    "ImpulseResponses",
     "Marginals",
     "Objective",
     "Simulation",

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NoReturn, TypeVar
 
 import numpy as np
 
+from jaxssm._data.already_read import AlreadyRead
 from jaxssm._data.dates import as_dates, read_index, warn
 from jaxssm._data.foreign import as_pandas, is_foreign
 from jaxssm._data.names import names_series, names_time
@@ -36,6 +37,8 @@ def read_rows(data: object, name: str, *, observed: bool = False) -> tuple[Label
 
 def is_blank(data: object) -> bool:
     """Whether a series has no observed value."""
+    if isinstance(data, AlreadyRead):
+        return bool(np.isnan(data.original).all())
     try:
         values = np.empty(0) if data is None else read_rows(data, "y")[0].values
     except (TypeError, ValueError):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 import numpy as np
 
+from jaxssm._data.already_read import AlreadyRead
 from jaxssm._data.axis import GridTimes, Start, grid_axis, read_t0, read_times
 from jaxssm._data.calendars import Calendar
 from jaxssm._data.cells import to_floats
@@ -45,6 +46,12 @@ def read_series(
     With `after`, they continue that series; `last_time` is its last time, used if its times were traced. `padding`
     says which rows of plain arrays to drop after the last observation: "all", or those that are "unusable".
     """
+    if isinstance(y, AlreadyRead):
+        if any(each is not None for each in (times, inputs, t0)):
+            raise ValueError(
+                "This fit's data have been read, so its `times`, `inputs` and `t0` cannot be replaced."
+            )
+        return y.values, y.steps, y.labels
     if after is not None and t0 is not None:
         raise ValueError("`t0` belongs to the start of a series; new observations follow its last step.")
     table, dates = _read_observations(y, after)

@@ -82,6 +82,9 @@ class Patterned(eqx.Module):
     def __repr__(self) -> str:
         return brief(self.values)
 
+    def __array__(self, dtype: npt.DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype, copy=copy)
+
 
 class ByName(eqx.Module):
     """A constant that is given by the states' names. `Model` knows their order, and puts an array in its place."""
@@ -300,7 +303,7 @@ def _check_cov(cov: np.ndarray, name: str) -> None:
 def value_of(coefficient: StoredCoefficient, *args: PyTree) -> Array:
     """A coefficient's value at `(t, u)` or `(x, t, u)`, in the floating type of the time `t`."""
     value = coefficient(*args) if callable(coefficient) else _values(coefficient)
-    return jnp.asarray(value).astype(jax.dtypes.canonicalize_dtype(args[-2].dtype))
+    return jnp.asarray(value).astype(jax.dtypes.canonicalize_dtype(getattr(args[-2], "dtype", float)))
 
 
 def shape_of(coefficient: StoredCoefficient, *args: PyTree) -> tuple[int, ...]:

@@ -20,6 +20,7 @@ from .coefficients import (
     Constant,
     as_cov,
     as_vector,
+    is_traced,
     read_constant,
     read_constant_cov,
     read_mask,
@@ -212,3 +213,10 @@ def has_diffuse_part(initial: AbstractInitial) -> bool:
 
 def diffuse_mask(initial: AbstractInitial, m: int) -> np.ndarray:
     return np.broadcast_to(_diffuse_states(initial), m)
+
+
+def starts_from_nothing(initial: AbstractInitial) -> bool:
+    """Whether there are diffuse states, all of whose first guesses are known to be zero."""
+    if not has_diffuse_part(initial) or is_traced(mean := getattr(initial, "mean", 0.0)):
+        return False
+    return not np.any(np.asarray(mean) * _diffuse_states(initial))

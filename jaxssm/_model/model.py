@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._jax.pytrees import altered
 from .._numerics.steps import Steps
 from .._objects import Described
 from .base import AbstractDynamics, AbstractInitial, AbstractObservation, implied_sizes, layout_of
+from .coefficients import as_matrix, value_of
 from .initial import Stationary
 from .jump import jump_of
 from .layout import Layout
@@ -109,3 +110,10 @@ def state_size(model: Model, steps: Steps) -> int:
         listed = "; ".join(f"{name} implies {size}" for name, size in sizes.items())
         raise ValueError(f"The model's parts must agree on the number of states, but {listed}.")
     return next(iter(sizes.values()), 1)
+
+
+def loadings_at(model: Model, steps: Steps) -> Float[Array, "T p m"]:
+    """The matrix of a linear signal at each step."""
+    m, matrix = state_size(model, steps), model.observation.matrix  # type: ignore[attr-defined]
+    at_step = lambda t, u: as_matrix(value_of(matrix, t, u), None, m, "The observation's matrix")
+    return jax.vmap(at_step)(steps.times, steps.inputs)

@@ -17,7 +17,7 @@ from .._jax.tracing import is_tracing
 from .._methods import factoring
 from .._methods.base import AbstractMethod, Data
 from .._methods.gaussian.ekf_ukf import shares_weights
-from .._model.coefficients import is_traced, with_pattern
+from .._model.coefficients import Patterned, is_traced, with_pattern
 from .._model.linear import LinearDynamics
 from .._model.model import Model, state_size
 from .._model.moving_jumps import unless_a_jump_moves
@@ -98,6 +98,13 @@ def with_known_zeros(model: Model) -> Model:
         if matrix is model.dynamics.matrix
         else altered(model, dynamics=altered(model.dynamics, matrix=matrix))
     )
+
+
+def with_plain_matrix(model: Model) -> Model:
+    """The model with its transition matrix as an array, for users to read."""
+    if not isinstance(matrix := getattr(model.dynamics, "matrix", None), Patterned):
+        return model
+    return altered(model, dynamics=altered(model.dynamics, matrix=matrix.values))
 
 
 def _run(skeletons: tuple[Skeleton, Skeleton], *arrays: list[ArrayLike]) -> tuple[PyTree, Array]:

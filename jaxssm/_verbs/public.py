@@ -23,6 +23,7 @@ from .._data import read_steps
 from .._jax.settings import is_debugging_nans, own_settings
 from .._methods.base import AbstractMethod
 from .._model.coefficients import check_count, is_traced
+from .._model.initial import starts_from_nothing
 from .._model.jump import with_own_rows
 from .._model.model import Model
 from .._numerics.score import conclude
@@ -41,6 +42,11 @@ from .tail import may_have_tail, usable_steps, with_fault
 
 Arguments = ParamSpec("Arguments")
 Out = TypeVar("Out")
+
+_FROM_NOTHING = (
+    "The diffuse states have no law to draw from, so this simulation starts them at zero. Use `fit.simulate` to start "
+    "from a fit's data, or give the start as `Normal(mean, cov)`."
+)
 
 
 def _verb(fn: Callable[Arguments, Out]) -> Callable[Arguments, Out]:
@@ -259,7 +265,17 @@ def forecast(
     (5, 1)
     """
     problem = prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key)
-    future = Ending.of(model, problem).future(steps, future_times, future_inputs)
+    return _forecast(model, problem, Ending.of(model, problem).future(steps, future_times, future_inputs))
+
+
+@_verb
+def forecast_after(model: Model, y: TableLike, later: TableLike, keywords: dict[str, Any]) -> Forecast:
+    """The forecast of the missing rows `later`, which continue `y`."""
+    problem = prepare(model, y, **keywords)
+    return _forecast(model, problem, Ending.of(model, problem).more(later, None, None))
+
+
+def _forecast(model: Model, problem: Problem, future: Problem) -> Forecast:
     data, ahead = (
         padded(problem.method, model, problem.data),
         padded_future(future.method, model, future.data),
@@ -280,9 +296,10 @@ def simulate(
 ) -> Simulation:
     """Draw `.states` (T, m) and `.observations` (T, p), where `steps`, `times` or `inputs` gives T.
 
-    A diffuse component has no law to draw from, and starts at its mean.
+    A diffuse component has no law to draw from, and starts at its mean. If that is zero, as it is in a fitted ready
+    model, there is a warning: `Fit.simulate` starts from the data.
 
-    >>> model = ssm.Model(ssm.Diffuse(0.0), ssm.LinearDynamics(1.0, 0.5), ssm.LinearObservation(1.0, 2.0))
+    >>> model = ssm.Model(ssm.Normal(10.0, 0), ssm.LinearDynamics(1.0, 0.5), ssm.LinearObservation(1.0, 2.0))
     >>> ssm.simulate(model, 50, key=jax.random.key(0)).observations.shape
     (50, 1)
     """
@@ -296,6 +313,8 @@ def simulate(
     data = make_data(model, np.zeros((labels.length, 0)), axis, key, precision_of(model), labels)
     result = with_fault(compiled.run(compiled.simulate, None, model, data), fault)
     _warn_of(result.status)
+    if starts_from_nothing(model.initial):
+        warnings.warn(_FROM_NOTHING, RuntimeWarning, stacklevel=3)
     return with_labels(result, labels.with_width(result.observations.shape[1]), model.state_names)
 
 

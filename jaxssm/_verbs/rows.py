@@ -1,6 +1,7 @@
 """Picking rows of a result. Outside compiled code NumPy does it, since JAX would compile for each shape."""
 
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import numpy as np
@@ -28,7 +29,8 @@ def take_rows(result: Result, rows: slice | AnyArray) -> Result:
     def take(x: Array, before: tuple[slice, ...]) -> Array:
         if isinstance(x, Tracer) or isinstance(rows, Tracer):
             return x[*before, rows]
-        return placed_like(x, np.asarray(x)[*before, rows])
+        picked = np.asarray(x)[*before, rows]
+        return cast(Array, picked) if isinstance(x, np.ndarray) else placed_like(x, picked)
 
     return _each_column(result, take)
 

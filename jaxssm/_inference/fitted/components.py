@@ -4,9 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxssm._inference.problem.prepare import Setup
 from jaxssm._inference.problem.ready_model import ReadyModel
+from jaxssm._methods.base import Data
+from jaxssm._model.model import Model, loadings_at
+from jaxssm._model.summed import Sum, component_states
 from jaxssm._results import Marginals, Smoothed, state_names_of, with_labels
 from jaxssm._verbs import compiled as verbs
 
@@ -21,10 +25,30 @@ def _from_factors(setup: Setup, params: Mapping[str, Any], weights: np.ndarray) 
         return np.asarray(verbs.run_smoother(verbs.call, method, *given)[0])
 
 
-def smoothed_components(setup: Setup, params: Mapping[str, Any], smoothed: Smoothed) -> Marginals:
-    """The components that a ready model names, or else the states themselves."""
+def _of_parts(setup: Setup, model: Sum) -> dict[str, np.ndarray]:
+    """Each part's share of each column's signal, as weights (T, m)."""
+    with setup.precision():
+        loadings = np.asarray(verbs.run(_loadings, None, model, setup.target.series))
+    columns = setup.labels.columns
+    return {
+        name + f"[{column}]" * (len(columns) > 1): loadings[:, k] * own
+        for name, own in component_states(model).items()
+        for k, column in enumerate(columns)
+    }
+
+
+def _loadings(_: None, model: Model, data: Data) -> Array:
+    return loadings_at(model, data.steps)
+
+
+def smoothed_components(
+    setup: Setup, params: Mapping[str, Any], smoothed: Smoothed, model: Model
+) -> Marginals:
+    """The components that a ready model or `add` names, or else the states themselves."""
     build = setup.target.build
     named = build.components(params, setup.observed) if isinstance(build, ReadyModel) else {}
+    if not named and isinstance(model, Sum):
+        named = _of_parts(setup, model)
     if not named:
         states = Marginals(smoothed.mean, smoothed.variance, draws=smoothed.draws, _of_states=True)
         return with_labels(states, setup.labels, state_names_of(smoothed))

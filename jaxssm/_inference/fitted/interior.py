@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from functools import cached_property, wraps
 from operator import itemgetter
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -17,6 +18,7 @@ from jaxssm._inference.optimizers.base import Estimation
 from jaxssm._inference.optimizers.spreads import modes_by
 from jaxssm._inference.parameters.effects import Effects
 from jaxssm._inference.predictive import mixture, smoothing
+from jaxssm._inference.predictive.data_scale import log_jacobians, on_data_scale
 from jaxssm._inference.predictive.pooled import pooled_residuals
 from jaxssm._inference.predictive.subject import (
     ImportanceSample,
@@ -28,11 +30,13 @@ from jaxssm._inference.predictive.subject import (
     warn_if_uneven,
 )
 from jaxssm._inference.problem import predictions
+from jaxssm._inference.problem.information import Information
 from jaxssm._inference.problem.population import Population
 from jaxssm._inference.problem.prepare import Setup, snapshot
 from jaxssm._inference.problem.target import EffectModes, Target
-from jaxssm._inference.uncertainty.wald import Uncertainty, normal_quantile, uncertainty_of
+from jaxssm._inference.uncertainty.wald import Uncertainty, covariance_root, normal_quantile, on_natural_scale
 from jaxssm._jax.programs import bind
+from jaxssm._jax.pytrees import altered
 from jaxssm._jax.tracing import eagerly, is_tracing
 from jaxssm._methods.gaussian.fast.arima_forecast import SeriesForecast
 from jaxssm._model.coefficients import check_count
@@ -58,7 +62,8 @@ def _kept(compute: Callable[["FitInterior"], Value]) -> cached_property[Value]:
 
 
 class FitInterior(Criteria[float, int]):
-    """An estimation and what follows from it. `whole` is the fit to the panel of which this is one series.
+    """An estimation and what follows from it. `whole` is the fit that made the estimates, if this is one
+    series of its panel, or has rows appended.
 
     If that panel is a population, `subject` holds the law of this series' effects.
     """
@@ -70,12 +75,19 @@ class FitInterior(Criteria[float, int]):
     ):
         self.estimation, self.whole, self.subject = estimation, whole, subject
         self.setup, self.optimum = estimation.setup, estimation.optimum
-        self.log_likelihood = self.optimum.log_likelihood
+        self.log_likelihood = self.optimum.log_likelihood + self.log_jacobian
         self.n_observations = int(np.sum(~np.isnan(np.asarray(self.setup.target.data.y))))
 
     def __getstate__(self) -> dict[str, object]:
         remade = ("model", "model_to_run", "filtered", "one_step", "sample", "own_law")
         return {name: value for name, value in vars(self).items() if name not in remade}
+
+    @_kept
+    def log_jacobian(self) -> float:
+        """What the transform of the data adds to the log-likelihood."""
+        if self.setup.transform is None or self.optimum.status.failed:
+            return 0.0
+        return float(log_jacobians(self.setup, self.optimum.x, self.optimum.params).sum())
 
     @_kept
     def model(self) -> Model:
@@ -91,6 +103,7 @@ class FitInterior(Criteria[float, int]):
     @_kept
     def n_params(self) -> int:  # type: ignore[override]
         params, members, free = self.optimum.params, self.setup.members, self.setup.target.space.size
+        free += bool(self.setup.transform and self.setup.transform.estimated)
         if self.optimum.status.failed:  # there may be no valid model to ask
             return free
         if not members:
@@ -152,9 +165,16 @@ class FitInterior(Criteria[float, int]):
         return self.subject.vector(random_effects(self.subject, self.sample, n, generator))
 
     @_kept
+    def information(self) -> Information | None:
+        """That of the unconstrained estimate, or None if it has none. A subject's takes the population as known."""
+        if self.subject is not None:
+            return self.subject.information()
+        return covariance_root(self.estimation) if self.whole is None else self.whole.information
+
+    @_kept
     def uncertainty(self) -> Uncertainty:
         if self.whole is None:
-            return uncertainty_of(self.estimation)
+            return on_natural_scale(self.estimation, self.information)
         shared = self.whole.uncertainty.for_member(self.setup.target.space)
         return shared if self.subject is None else with_own_errors(shared, self.own_law)
 
@@ -210,10 +230,29 @@ class FitInterior(Criteria[float, int]):
 
     def smooth(self, **options: Any) -> Smoothed:
         """A subject's states are averaged over its effects."""
-        if self.subject is None:
-            return self.run(_verbs.smooth, **options)
+        result = self.run(_verbs.smooth, **options) if self.subject is None else self._smooth_subject(options)
+        if (transform := self.setup.transform) is None:
+            return result
+        total = result.log_likelihood + self.log_jacobian
+        return altered(result, fitted=on_data_scale(result.fitted, transform), log_likelihood=total)
+
+    def filter(self, **options: Any) -> Filtered:
+        result = self.run(_verbs.filter, **options)
+        if (transform := self.setup.transform) is None:
+            return result
+        terms = log_jacobians(self.setup, self.optimum.x, self.optimum.params)[0].sum(axis=1)
+        return altered(
+            result,
+            predicted=on_data_scale(result.predicted, transform),
+            log_likelihood=result.log_likelihood + terms.sum(),
+            log_likelihood_terms=result.log_likelihood_terms + terms,
+            _onward=_NoContinuation(),
+        )
+
+    def _smooth_subject(self, options: dict[str, Any]) -> Smoothed:
+        assert self.subject is not None
         return smoothing.smooth(
-            self.setup, even_draws(self.subject, self.sample), _only_at(options), self.log_likelihood
+            self.setup, even_draws(self.subject, self.sample), _only_at(options), self.optimum.log_likelihood
         )
 
     def sample_states(self, n: int, key: PRNGKeyArray, **options: Any) -> np.ndarray:
@@ -251,7 +290,9 @@ class FitInterior(Criteria[float, int]):
         return np.asarray(self.filtered.residuals) if found is None else np.asarray(found.residuals)[:, None]
 
     def forecast(self, steps: int | None, times: TimesLike | None, inputs: InputsLike | None) -> Forecast:
-        times, inputs = snapshot((times, inputs))
+        return on_data_scale(self._forecast(steps, *snapshot((times, inputs))), self.setup.transform)
+
+    def _forecast(self, steps: int | None, times: TimesLike | None, inputs: InputsLike | None) -> Forecast:
         if self.subject is not None:
             return mixture.forecast(
                 self.setup,
@@ -271,7 +312,16 @@ class FitInterior(Criteria[float, int]):
 
     def components(self) -> Marginals:
         params = {name: plain(self.optimum.params[name]) for name in self.setup.target.space.names}
-        return smoothed_components(self.setup, params, self.smooth())
+        return smoothed_components(self.setup, params, self.smooth(), self.model)
+
+
+class _NoContinuation(eqx.Module):
+    """Stands for the end of a filter on transformed data, which would misread new values."""
+
+    def update(self, *_: object) -> NoReturn:
+        raise TypeError("After a `transform`, go on from the fit: use `fit.append` and `fit.forecast`.")
+
+    forecast = update
 
 
 def _only_at(options: dict[str, Any]) -> TimesLike | None:

@@ -64,7 +64,7 @@ def profile_frame(
         else:
             points = at_places(refit, centre, x, places)
     top, own_error = (
-        fit.log_likelihood + fit.optimum.log_prior,
+        fit.optimum.log_likelihood + fit.optimum.log_prior,
         fit.estimation.record.info.get("log_likelihood_error", 0),
     )
     allowed = lambda point: 1 + 4 * np.hypot(point.error, own_error) if point.error else 0.01
@@ -72,7 +72,7 @@ def profile_frame(
         message = f"The profile rose {max(rises):.3g} above the fit, which is only a local optimum. Try more `starts`."
         warnings.warn(message, warning, stacklevel=3)
     column = lambda entry: [float(np.asarray(point.terms.params[entry.name])[entry.at]) for point in points]
-    columns = {"log_likelihood": [float(point.terms.log_likelihood) for point in points]}
+    columns = {"log_likelihood": [float(point.terms.log_likelihood) + fit.log_jacobian for point in points]}
     columns["log_likelihood_error"] = [point.error for point in points]
     if space.has_priors:
         columns["log_prior"] = [float(point.terms.log_prior) for point in points]

@@ -11,6 +11,7 @@ from jaxssm._inference.predictive import mixture
 from jaxssm._inference.predictive.replicates import replicates, smoothed_starts
 from jaxssm._inference.problem.predictions import Horizon
 from jaxssm._jax.programs import bind
+from jaxssm._jax.pytrees import altered
 from jaxssm._model.model import state_size
 from jaxssm._numerics.memory import check_memory
 from jaxssm._numerics.status import Status
@@ -36,7 +37,12 @@ def simulate(fit: FitInterior, n: int, horizon: Horizon, key: PRNGKeyArray) -> S
         result = with_labels(Simulation(paths[0], paths[1], future.status), labels, state_names_of(future))
     if not result.status.ok:
         warnings.warn(result.status.message, RuntimeWarning, stacklevel=3)
-    return result
+    transform = fit.setup.transform
+    return (
+        altered(result, observations=transform.inverse(np.asarray(result.observations)))
+        if transform
+        else result
+    )
 
 
 def _replicates(fit: FitInterior, xs: np.ndarray, key: PRNGKeyArray) -> Simulation:

@@ -15,19 +15,22 @@ from jaxssm._inference.mcmc.chains import Chains
 from jaxssm._inference.mcmc.convergence import Mixing, mixing
 from jaxssm._inference.mcmc.correction import resample
 from jaxssm._inference.mcmc.effects import EffectDraws
+from jaxssm._inference.mcmc.export import observed_groups
 from jaxssm._inference.mcmc.report import Run
 from jaxssm._inference.parameters.space import Space, refuse_unknown
 from jaxssm._inference.predictive import mixture
+from jaxssm._inference.predictive.data_scale import log_jacobians, on_data_scale
 from jaxssm._inference.predictive.workers import log_likelihoods
 from jaxssm._inference.problem.prepare import Setup
 from jaxssm._inference.report.summary import Summary
+from jaxssm._inference.uncertainty.derived import Quantity, over_draws
 from jaxssm._jax.programs import bind
-from jaxssm._methods.base import AbstractMethod
+from jaxssm._methods.base import AbstractMethod, defines
 from jaxssm._model.coefficients import check_count
 from jaxssm._numerics.memory import check_memory
 from jaxssm._objects import Storable
 from jaxssm._results import Estimate, Forecast
-from jaxssm._types import InputsLike, TimesLike
+from jaxssm._types import AnyArray, InputsLike, TimesLike
 from jaxssm._verbs.choice import choose_method
 from jaxssm._verbs.problem import read_key
 
@@ -186,7 +189,11 @@ class Posterior(Storable):
     @property
     def dic(self) -> float:
         """The deviance information criterion, with states and effects integrated out. Smaller is better."""
-        return self._deviances[0] + self.effective_parameters
+        setup, first = self._setup, self._first_draw
+        log_jacobian = (
+            0.0 if setup.transform is None else float(log_jacobians(setup, self._x[0, 0], first).sum())
+        )
+        return self._deviances[0] + self.effective_parameters - 2 * log_jacobian
 
     def states(
         self, n: int | None = None, *, at: TimesLike | None = None, key: PRNGKeyArray | None = None
@@ -211,9 +218,10 @@ class Posterior(Storable):
         Intervals come from `.draws`, which are joint paths, each under its own parameters.
         """
         horizon = (steps, future_times, future_inputs)
-        return mixture.forecast(
+        found = mixture.forecast(
             self._setup, self._spread_out(n), horizon, self._key(key, 4), self._run.progress
         )
+        return on_data_scale(found, self._setup.transform)
 
     def corrected(self, method: AbstractMethod, *, key: PRNGKeyArray | None = None) -> "Posterior":
         """The posterior under an exact `method`, such as `Particle(n)`, by importance weights."""
@@ -257,32 +265,41 @@ class Posterior(Storable):
         diverging = self.stats.get("diverging", np.zeros(self._x.shape[:2], bool))
         return plots.KINDS[kind](self._entries(names or None), diverging)
 
-    def to_arviz(self) -> "arviz.InferenceData":
+    def derived(self, fn: Quantity, level: float = 0.95) -> "pd.DataFrame":
+        """As `Fit.derived`, with the posterior mean, standard deviation and quantiles of `fn(params)`."""
+        return over_draws(
+            fn, {name: each.reshape(-1, *each.shape[2:]) for name, each in self.params.items()}, level
+        )
+
+    @property
+    def _first_draw(self) -> dict[str, AnyArray]:
+        return {name: each[0, 0] for name, each in self.params.items()}
+
+    def to_arviz(self, *, log_likelihood: bool | None = None) -> "arviz.InferenceData":
         """The free parameters, statistics and data as ArviZ's `InferenceData`; in ArviZ 1, a `DataTree`.
 
-        A panel's series label the dimension "series". The own values of a `varying` "ka" are "ka_series".
+        The `log_likelihood` group, for `loo` and `compare`, has the log density of each row given the earlier ones, or
+        of each series of a panel. It takes a run of the filter for each draw, and by default is left out if that is
+        random. The own values of a `varying` "ka" are "ka_series".
         """
-        arviz, target = require("arviz", "arviz"), self._setup.target
-        groups = {
-            "posterior": {
-                name: self.params[name] for name, parameter in target.space.items() if parameter.size
-            },
-            "sample_stats": self.stats,
-            "observed_data": {"y": np.asarray(target.data.y)},
-        }
-        labels: dict[str, Any] = {}
-        if self._setup.members:
-            own = {} if self._effects is None else self._effects.values()
-            own = {f"{name}_series": values for name, values in own.items()}
-            if taken := sorted(own.keys() & groups["posterior"].keys()):
-                raise ValueError(
-                    f"The export needs the names {taken} for the effects. Rename those parameters."
-                )
-            groups["posterior"] |= own
-            names = [
-                str(name) if isinstance(name, tuple) else name for name in self._setup.batch_labels().names
-            ]
-            labels = {"coords": {"series": names}, "dims": {name: ["series"] for name in (*own, "y")}}
+        arviz, setup = require("arviz", "arviz"), self._setup
+        if log_likelihood is None:
+            log_likelihood = not self.method.is_random and bool(
+                setup.members or defines(self.method, "filter")
+            )
+        key = self._key(None, 6) if log_likelihood else None
+        groups, labels = observed_groups(setup, self._x, self._first_draw, key, self._run.progress)
+        free = {name: self.params[name] for name, parameter in setup.target.space.items() if parameter.size}
+        own = (
+            {}
+            if self._effects is None
+            else {f"{k}_series": each for k, each in self._effects.values().items()}
+        )
+        if taken := sorted(own.keys() & free.keys()):
+            raise ValueError(f"The export needs the names {taken} for the effects. Rename those parameters.")
+        groups |= {"posterior": free | own, "sample_stats": self.stats}
+        kept = {name: dims for name, dims in labels["dims"].items() if name not in free}
+        labels["dims"] = kept | {name: ["series"] for name in own}
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, **labels)
         return arviz.from_dict(groups, **labels)

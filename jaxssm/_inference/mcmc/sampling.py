@@ -1,10 +1,13 @@
 """Draws from the posterior of a model's parameters."""
 
+from typing import cast
+
 import jax
 import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxssm._data.box_cox import read_transform
 from jaxssm._inference.mcmc.base import AbstractSampler, target_for
 from jaxssm._inference.mcmc.chains import Chains, Lengths, run_chains
 from jaxssm._inference.mcmc.metropolis import AdaptiveMetropolis
@@ -12,6 +15,7 @@ from jaxssm._inference.mcmc.nuts import NUTS
 from jaxssm._inference.mcmc.posterior import Posterior, conclude
 from jaxssm._inference.mcmc.report import Run
 from jaxssm._inference.mcmc.starts import find_starts
+from jaxssm._inference.mle.fitting import fit
 from jaxssm._inference.optimizers.choice import gradient_kind
 from jaxssm._inference.optimizers.multistart import StartsLike
 from jaxssm._inference.optimizers.trials import sd_of
@@ -20,8 +24,9 @@ from jaxssm._inference.predictive.workers import log_likelihoods, probe
 from jaxssm._inference.problem.joint import Joint
 from jaxssm._inference.problem.panel import Panel
 from jaxssm._inference.problem.population import Population
-from jaxssm._inference.problem.prepare import Setup, set_up
+from jaxssm._inference.problem.prepare import Setup
 from jaxssm._inference.problem.target import Build
+from jaxssm._inference.problem.transformed import set_up_transformed
 from jaxssm._inference.uncertainty.step_error import CoarseStep, coarse_step
 from jaxssm._jax.programs import bind
 from jaxssm._methods.base import AbstractMethod
@@ -51,6 +56,7 @@ def sample(
     t0: TimeLike | None = None,
     method: AbstractMethod | None = None,
     starts: StartsLike = None,
+    transform: str | float | None = None,
     dtype: npt.DTypeLike = "float64",
     progress: bool = True,
 ) -> Posterior:
@@ -65,6 +71,7 @@ def sample(
         key: a random key, which is required.
         draws: how many to keep from each chain: by default 1000 for NUTS, and 5000 for the others.
         warmup: how many iterations first tune the sampler: by default half of those after, at least 300.
+        transform: as in `fit`. With "boxcox" the power is that of a fit, and is then taken as known.
         thin: keep one draw in this many.
         sampler: from `ssm.samplers`, or your own `AbstractSampler`. By default NUTS, or adaptive Metropolis
             if there is no gradient. On a random method that is particle marginal Metropolis-Hastings (PMMH).
@@ -79,7 +86,12 @@ def sample(
         raise TypeError(f"`sampler` must be an object such as ssm.samplers.NUTS(); got {sampler!r}.")
     chains = check_count(chains, "chains", 1)
     keywords = {"times": times, "inputs": inputs, "t0": t0, "method": method, "key": start_key}
-    setup = set_up(build, y, params, dtype, default_priors=True, **keywords)
+    if (box_cox := read_transform(transform)) and box_cox.estimated:
+        power = fit(
+            build, y, params, transform=transform, dtype=dtype, progress=progress, **keywords
+        ).transform  # type: ignore[arg-type]
+        box_cox = box_cox._replace(power=cast(float, power))
+    setup = set_up_transformed(build, y, params, dtype, box_cox, default_priors=True, **keywords)
     if method is None and sampler is not None and sampler.random_likelihood == "unused":
         setup = setup.with_particles()
     if setup.target.space.size == 0:

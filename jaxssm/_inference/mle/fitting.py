@@ -1,31 +1,25 @@
 """Maximum likelihood and MAP estimation."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 from jaxtyping import PRNGKeyArray
 
+from jaxssm._data.box_cox import BoxCox, read_transform
 from jaxssm._inference.fitted.interior import FitInterior
-from jaxssm._inference.mle.result import Fit, FitWarning
-from jaxssm._inference.optimizers.base import Estimation, advice
-from jaxssm._inference.optimizers.choice import OptimizerLike, gradient_kind, is_for_particles, maximise
-from jaxssm._inference.optimizers.freezing import with_stalls_mended
-from jaxssm._inference.optimizers.job import Job
-from jaxssm._inference.optimizers.multistart import StartsLike, starting_points
-from jaxssm._inference.optimizers.spreads import with_spreads_restarted
+from jaxssm._inference.mle.estimating import Options, estimate
+from jaxssm._inference.mle.power import best_power
+from jaxssm._inference.mle.result import Fit, FitWarning, warn_of_status
+from jaxssm._inference.optimizers.choice import OptimizerLike, is_for_particles
+from jaxssm._inference.optimizers.multistart import StartsLike
 from jaxssm._inference.parallel.progress import ProgressBar
 from jaxssm._inference.parameters.space import Declarations
 from jaxssm._inference.problem.panel import Panel
-from jaxssm._inference.problem.prepare import Setup, set_up
 from jaxssm._inference.problem.target import Build
-from jaxssm._inference.uncertainty.quadrature_error import with_quadrature_checked
-from jaxssm._inference.uncertainty.step_error import with_step_checked
-from jaxssm._inference.uncertainty.unobserved import with_columns_checked
+from jaxssm._inference.problem.transformed import set_up_transformed
 from jaxssm._methods.base import AbstractMethod
-from jaxssm._model.coefficients import check_count
-from jaxssm._numerics.status import with_names
 from jaxssm._types import InputsLike, TableLike, TimeLike, TimesLike
 
 _FEWEST_CLUSTERS = 10
@@ -46,6 +40,7 @@ def fit(
     max_steps: int | None = None,
     errors: str = "observed",
     quadrature: int = 1,
+    transform: str | float | None = None,
     dtype: npt.DTypeLike = "float64",
     progress: bool = True,
 ) -> Fit:
@@ -64,6 +59,8 @@ def fit(
         errors: "observed" for standard errors from the observed information, or "sandwich", which for a
             `Panel` are clustered by series.
         quadrature: the Gauss-Hermite points for each effect of the `varying` parameters. One is Laplace's method.
+        transform: "log", a Box-Cox power, or "boxcox" for the best power from -1 to 2. The model is then one of the
+            transformed data, and the log-likelihood, fitted values and forecasts are on the data's own scale.
         dtype: the precision in which to work, whatever JAX's global switch says.
         progress: whether a run that lasts more than two seconds shows a bar.
 
@@ -73,18 +70,20 @@ def fit(
     """
     options = Options.of(optimizer, starts, max_steps, errors)
     keywords: dict[str, Any] = {"times": times, "inputs": inputs, "t0": t0, "method": method, "key": key}
-    setup = set_up(build, y, params, dtype, quadrature=quadrature, **keywords)
-    if method is None and is_for_particles(optimizer):
-        setup = setup.with_particles()
-    if np.isnan(setup.target.data.y).all():
-        raise ValueError("`y` has no observed value, so there is nothing to fit.")
+
+    def fit_at(build: Build, transform: BoxCox | None) -> FitInterior:
+        setup = set_up_transformed(build, y, params, dtype, transform, quadrature=quadrature, **keywords)
+        if method is None and is_for_particles(optimizer):
+            setup = setup.with_particles()
+        if np.isnan(setup.target.data.y).all():
+            raise ValueError("`y` has no observed value, so there is nothing to fit.")
+        return FitInterior(estimate(setup, options, bar))
+
     with ProgressBar("Fitting", "steps", enabled=progress) as bar:
-        estimation = estimate(setup, options, bar)
-    result = Fit(FitInterior(estimation))
-    if not result.status.ok:
-        lead = "" if result.converged else "The fit did not converge. "
-        lead += "It could not leave its starting values. " if estimation.optimum.stuck else ""
-        warnings.warn(lead + result.status.message + advice(estimation), FitWarning, stacklevel=2)
+        box_cox = read_transform(transform)
+        interior = fit_at(build, best_power(fit_at, build) if box_cox and box_cox.estimated else box_cox)
+    result, setup = Fit(interior), interior.setup
+    warn_of_status(interior)
     if errors == "sandwich" and 1 < len(setup.members) < max(_FEWEST_CLUSTERS, 2 * setup.target.space.size):
         warnings.warn(
             f"A panel's sandwich errors are clustered by series, and from only {len(setup.members)} series they are "
@@ -93,39 +92,3 @@ def fit(
             stacklevel=2,
         )
     return result
-
-
-class Options(NamedTuple):
-    """The arguments of `fit` that control the search."""
-
-    optimizer: OptimizerLike
-    starts: StartsLike
-    max_steps: int | None
-    errors: str
-
-    @staticmethod
-    def of(optimizer: OptimizerLike, starts: StartsLike, max_steps: int | None, errors: str) -> "Options":
-        if errors not in ("observed", "sandwich"):
-            raise ValueError(f'`errors` must be "observed" or "sandwich"; got {errors!r}.')
-        if max_steps is not None:
-            max_steps = min(check_count(max_steps, "`max_steps`", 1), np.iinfo(np.int32).max)
-        return Options(optimizer, starts, max_steps, errors)
-
-
-def estimate(setup: Setup, options: Options, bar: ProgressBar) -> Estimation:
-    """Run the optimiser that suits the method, or the one given. A failure shows only in the status."""
-    with setup.precision():
-        starts = starting_points(setup, options.starts)
-        kind = gradient_kind(setup)
-
-        def search(setup: Setup, starts: np.ndarray) -> Estimation:
-            job = Job(setup, kind, starts[0], options.max_steps, bar, options.errors)
-            job.scatters = options.starts is None and options.optimizer is None
-            return maximise(job, options.optimizer, starts)
-
-        finished = lambda starts: with_stalls_mended(search(setup, starts), search)
-        found = with_spreads_restarted(finished(starts), finished)
-        found = with_columns_checked(with_step_checked(with_quadrature_checked(found)))
-    return found._replace(
-        optimum=found.optimum._replace(status=with_names(found.optimum.status, setup.names))
-    )

@@ -1,28 +1,33 @@
 """The result of a fit."""
 
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import numpy.typing as npt
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jaxssm import _verbs
+from jaxssm._inference.fitted.breaks import breaks
 from jaxssm._inference.fitted.check import Check, check
 from jaxssm._inference.fitted.criteria import Criteria, plain
+from jaxssm._inference.fitted.derived import derived
+from jaxssm._inference.fitted.impulse_responses import ImpulseResponses, impulse_responses
 from jaxssm._inference.fitted.interior import FitInterior, Fitted, interior_of
+from jaxssm._inference.fitted.prediction import predict
 from jaxssm._inference.fitted.profiles import profile_frame, require_success
 from jaxssm._inference.fitted.simulation import simulate
 from jaxssm._inference.fitted.subjects import effects_table
 from jaxssm._inference.mle import intervals
-from jaxssm._inference.optimizers.base import Estimation
+from jaxssm._inference.mle.appending import append
+from jaxssm._inference.optimizers.base import Estimation, advice
 from jaxssm._inference.optimizers.choice import current_kind, default_record, is_shown
 from jaxssm._inference.problem.prepare import new_member
-from jaxssm._inference.report import plots, tables
+from jaxssm._inference.report import plots, scenario_plots, tables
 from jaxssm._inference.report.residuals import pooled_frame, tests_of
 from jaxssm._inference.report.summary import Summary
 from jaxssm._inference.uncertainty.bootstrap import Bootstrap
+from jaxssm._inference.uncertainty.derived import Quantity
 from jaxssm._inference.uncertainty.reference import MOST_PARTICLES
 from jaxssm._inference.uncertainty.wald import explanation
 from jaxssm._methods.base import AbstractMethod
@@ -32,11 +37,22 @@ from jaxssm._objects import brief, call_text
 from jaxssm._objects.unpickling import State, converts
 from jaxssm._results import Filtered, Forecast, Marginals, Simulation, Smoothed
 from jaxssm._types import InputsLike, TableLike, TimeLike, TimesLike
+from jaxssm._verbs.compiled import with_plain_matrix
 from jaxssm._verbs.problem import read_key
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+_PLOTS: dict[str, Callable[..., "Figure"]] = {
+    "fit": plots.fit,
+    "components": plots.components,
+    "forecast": plots.forecast,
+    "residuals": plots.residuals,
+    "profile": plots.profile,
+    "predictive": scenario_plots.predictive,
+    "impulse_responses": scenario_plots.impulse_responses,
+}
 
 
 class FitWarning(RuntimeWarning):
@@ -65,7 +81,7 @@ class Fit(Criteria[float, int], Fitted):
         setup, optimum, _, _, record = interior.estimation
         self.optimizer, self.info = record.optimizer if is_shown(record.optimizer) else None, record.info
         self.params: dict[str, Any] = {name: plain(optimum.params[name]) for name in setup.target.space.names}
-        self.log_likelihood, self.log_prior = optimum.log_likelihood, optimum.log_prior
+        self.log_likelihood, self.log_prior = interior.log_likelihood, optimum.log_prior
         self.converged, self.status, self.steps = optimum.converged, optimum.status, optimum.steps
 
     def __repr__(self) -> str:
@@ -74,8 +90,14 @@ class Fit(Criteria[float, int], Fitted):
 
     @property
     def model(self) -> Model:
-        """The model at the estimates."""
-        return self._interior.model
+        """The model at the estimates. A linear one's constant coefficients are NumPy arrays."""
+        return with_plain_matrix(self._interior.model)
+
+    @property
+    def transform(self) -> float | None:
+        """The Box-Cox power of the data that the model describes: 0 for the logarithm, and None for none."""
+        transform = self._interior.setup.transform
+        return None if transform is None else transform.power
 
     @property
     def method(self) -> AbstractMethod:
@@ -234,7 +256,7 @@ class Fit(Criteria[float, int], Fitted):
 
     def filter(self, **options: Any) -> Filtered:
         """The verb `filter` on the fitted model and its data. `options` are the verb's."""
-        return self._interior.run(_verbs.filter, **options)
+        return self._interior.filter(**options)
 
     def smooth(self, **options: Any) -> Smoothed:
         """The verb `smooth` on the fitted model and its data. `options` are the verb's."""
@@ -251,8 +273,79 @@ class Fit(Criteria[float, int], Fitted):
         future_times: TimesLike | None = None,
         future_inputs: InputsLike | None = None,
     ) -> Forecast:
-        """The next observations. Their intervals take the estimates as known."""
+        """The next observations. Their intervals take the estimates as known.
+
+        After a `transform` they are on the data's own scale, where `.mean` is the mean and `.median` the median.
+        """
         return self._interior.forecast(steps, future_times, future_inputs)
+
+    def append(
+        self,
+        y: TableLike,
+        refit: bool = False,
+        *,
+        times: TimesLike | None = None,
+        inputs: InputsLike | None = None,
+    ) -> "Fit":
+        """The fit to the series with the new rows `y`, (k,) or (k, p), after its last. This one stays as it is.
+
+        Without `refit` the estimates and their errors are kept. With it the search starts from them.
+
+        >>> flow = ssm.datasets.load("nile")["flow"]
+        >>> ssm.fit(ssm.models.Structural(), flow.loc[:1960]).append(flow.loc[1961:]).n_observations
+        100
+        """
+        longer = append(self._interior, y, times, inputs, refit)
+        if longer.optimum.status is not self.status:
+            warn_of_status(longer)
+        return Fit(longer)
+
+    def predict(self, start: Hashable | None = None, dynamic: bool = False) -> Marginals | Forecast:
+        """The predictions (rows, p) of the observed rows from `start` on, with `.mean` and `.interval(level)`.
+
+        Each uses the rows before it. With `dynamic` all use only the rows before `start`, as a forecast from there
+        does. `start` is a row's label; a whole number that is no label is a position, which may count from the end.
+
+        >>> nile = ssm.fit(ssm.models.Structural(), ssm.datasets.load("nile")["flow"])
+        >>> nile.predict(1961, dynamic=True).mean.shape
+        (10, 1)
+        """
+        return predict(self._interior, start, dynamic)
+
+    def impulse_responses(self, steps: int, *, orthogonal: bool = False) -> ImpulseResponses:
+        """How a linear model's signal answers each shock to its state: `.mean` (steps + 1, p, shocks), with intervals.
+
+        A shock has the size one, and leaves the others at zero. With `orthogonal` it is one standard deviation, and
+        moves the later ones by their correlation with it.
+
+        >>> flow = ssm.fit(ssm.models.SARIMAX((1, 0, 0)), ssm.datasets.load("nile")["flow"])
+        >>> flow.impulse_responses(2).mean[:, 0, 0].round(2).tolist()
+        [1.0, 0.51, 0.26]
+        """
+        return impulse_responses(self._interior, check_count(steps, "`steps`", 0), orthogonal, FitWarning)
+
+    def breaks(self, level: float = 0.95) -> "pd.DataFrame":
+        """Outliers and breaks, strongest first: a frame of `time`, `kind`, `size` and `statistic`.
+
+        `kind` is "outlier", "level", or the name of a state such as "slope". `p_value` allows for the whole search.
+        Of series without any break, a share of at most about 1 - `level` have a row that is `significant`.
+
+        >>> nile = ssm.fit(ssm.models.Structural(), ssm.datasets.load("nile")["flow"])
+        >>> nile.breaks()[["time", "kind"]].iloc[0].tolist()
+        [np.int64(1899), 'level']
+        """
+        return breaks(self._interior, level)
+
+    def derived(self, fn: Quantity, level: float = 0.95) -> "pd.DataFrame":
+        """A row of `estimate`, `std_error`, `lower`, `upper` and `flag` for each number of `fn(params)`.
+
+        `fn` returns a number, an array or a dict of them, and may use NumPy. The errors come from the delta method.
+
+        >>> nile = ssm.fit(ssm.models.Structural(), ssm.datasets.load("nile")["flow"])
+        >>> nile.derived(lambda p: {"ratio": p["level_variance"] / p["noise_variance"]})["estimate"].round(3).tolist()
+        [0.097]
+        """
+        return derived(self._interior, fn, level)
 
     def simulate(
         self,
@@ -312,10 +405,19 @@ class Fit(Criteria[float, int], Fitted):
         )
 
     def plot(self, kind: str = "fit", **options: Any) -> "Figure":
-        """A matplotlib figure of the "fit", "components", "forecast", "residuals" or "profile". See `jaxssm.plot`."""
-        if kind not in plots.KINDS:
-            raise ValueError(f"`kind` must be one of {list(plots.KINDS)}; got {kind!r}.")
-        return plots.KINDS[kind](self, **options)
+        """A matplotlib figure of the "fit", "components", "forecast", "residuals", "profile", "predictive" or
+        "impulse_responses". `jaxssm.plot` has each, with its options.
+        """
+        if kind not in _PLOTS:
+            raise ValueError(f"`kind` must be one of {list(_PLOTS)}; got {kind!r}.")
+        return _PLOTS[kind](self, **options)
+
+
+def warn_of_status(fit: FitInterior) -> None:
+    if not (optimum := fit.optimum).status.ok:
+        lead = "" if optimum.converged else "The fit did not converge. "
+        lead += "It could not leave its starting values. " if optimum.stuck else ""
+        warnings.warn(lead + optimum.status.message + advice(fit.estimation), FitWarning, stacklevel=3)
 
 
 @converts(Fit)

@@ -1,5 +1,7 @@
 """The observed information of a smooth log density at an estimate, by the program that the search compiled."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from jaxssm._inference.optimizers.job import Job
@@ -7,11 +9,20 @@ from jaxssm._inference.optimizers.quasi_newton.arima_search import ArimaSearch
 from jaxssm._inference.problem.arima_target import arima_target
 from jaxssm._inference.problem.information import Information, observed_information, where_defined
 from jaxssm._inference.problem.population import Population
-from jaxssm._inference.problem.target import loss
+from jaxssm._inference.problem.target import Loss, loss
 from jaxssm._jax.programs import bind
 from jaxssm._numerics.status import Code
 
 _ACROSS_KINKS = 0.1  # in standard errors: the nodes of a population's rule each cross any kink on their own
+
+
+def compiled_loss(job: Job, starts: int = 1) -> Callable[[np.ndarray], Loss]:
+    """The program that L-BFGS compiles for that many starts: on the ARIMA form, if that serves at `job.start`."""
+    reduced = arima_target(job.setup)
+    quick = None if reduced is None else ArimaSearch(reduced, starts).evaluate
+    return (
+        quick if quick and np.asarray(quick(job.start)[2].status.code) == Code.OK else bind(loss, job.target)
+    )
 
 
 def exact_information(job: Job) -> Information:
@@ -20,9 +31,7 @@ def exact_information(job: Job) -> Information:
     If that point maximises one simulation, the Newton step from it to the maximum of the mean over new keys is
     its Monte Carlo error. That step is added to the covariance's root as one more column.
     """
-    x, reduced = job.start, arima_target(job.setup)
-    quick = None if reduced is None else ArimaSearch(reduced).evaluate
-    evaluate = quick if quick and np.asarray(quick(x)[2].status.code) == Code.OK else bind(loss, job.target)
+    x, evaluate = job.start, compiled_loss(job)
 
     def gradient(point: np.ndarray) -> np.ndarray:
         if np.isnan(point).any():

@@ -20,7 +20,7 @@ def pooled_residuals(
         if target.data.key is None:  # so that each series has its own jitter for counts
             target = with_data(target, key=jax.random.key(0))
         found = np.asarray(bind(_residuals, target)(x, effects))
-    y = np.asarray(setup.target.data.y)
+    y = np.reshape(setup.target.data.y, (len(found), *setup.target.data.y.shape[-2:]))
     return np.where(np.isnan(y), np.nan, found[:, : y.shape[1]])
 
 

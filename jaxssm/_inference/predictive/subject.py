@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxssm._inference.parallel.scheduler import Background, cores
 from jaxssm._inference.predictive.workers import in_threads
+from jaxssm._inference.problem.information import Information
 from jaxssm._inference.problem.prepare import Setup
 from jaxssm._inference.problem.target import EffectModes, Target
 from jaxssm._jax.programs import bind
@@ -42,6 +43,11 @@ class Subject(NamedTuple):
 
     def vector(self, effects: Float[np.ndarray, "... q"]) -> Float[np.ndarray, "... n"]:
         return (self.centre + effects @ self.loadings.T).astype(self.centre.dtype)
+
+    def information(self) -> Information:
+        """That of the unconstrained vector, under the normal approximation."""
+        none = np.zeros((0, len(self.centre)))
+        return Information(self.loadings @ self.root, none, none, none, np.ones(len(self.centre)))
 
     def effects(self, scores: Float[np.ndarray, "... q"]) -> Float[np.ndarray, "... q"]:
         """At these standard normal scores of the approximation."""

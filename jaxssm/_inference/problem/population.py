@@ -66,8 +66,11 @@ class Population(Target):
         terms = self.terms_with(x, *total_of(found.log_likelihood, found.status, self.data))
         return terms._replace(modes=modes)
 
-    def independent_terms(self, x: Float[Array, " d"]) -> Float[Array, " B"]:
+    def series_terms(self, x: Float[Array, " d"]) -> Float[Array, " B"]:
         return self.marginals(x).log_likelihood
+
+    def independent_terms(self, x: Float[Array, " d"]) -> Float[Array, " B"]:
+        return self.series_terms(x)
 
     def extended(self, kind: type[Kind], *more: PyTree) -> Kind:
         """This population as another kind, with `more` fields. As a `Population` it loses any that it has."""

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 from collections.abc import Hashable, Mapping
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -13,6 +13,8 @@ from jaxtyping import ArrayLike
 
 from jaxssm import _verbs
 from jaxssm._data import BatchLabels, Labels, read_series, read_steps
+from jaxssm._data.already_read import AlreadyRead
+from jaxssm._data.box_cox import BoxCox
 from jaxssm._data.frames import is_blank
 from jaxssm._inference.parameters.effects import population_of, without_effects
 from jaxssm._inference.parameters.space import Declarations, Space
@@ -45,6 +47,7 @@ from jaxssm._model.initial import Diffuse
 from jaxssm._model.linear import LinearDynamics, LinearObservation
 from jaxssm._model.model import Model, state_size
 from jaxssm._numerics.memory import check_memory
+from jaxssm._numerics.padded import extended
 from jaxssm._numerics.steps import Steps
 from jaxssm._objects import brief
 from jaxssm._types import AnyArray, TableLike
@@ -53,6 +56,7 @@ from jaxssm._verbs.padding import padded
 from jaxssm._verbs.problem import in_precision
 
 Value = TypeVar("Value")
+Taker = TypeVar("Taker", bound=Build)
 
 _MANY_STATES = 200
 _MATRICES_OF_A_STEP = 24  # m by m matrices held by the model, and by a diffuse filter and its gradient
@@ -70,7 +74,9 @@ class Setup(NamedTuple):
     members: tuple["Setup", ...] = ()  # of a panel: each series alone, with its constants as fixed parameters
     names: tuple[Hashable, ...] = ()  # of those series
     levels: tuple[Hashable, ...] = ()  # the columns of a long table that gave the names
-    taken: tuple[str, ...] = ()  # the constants that a ready model took from each series' data
+    taken: tuple[
+        str, ...
+    ] = ()  # the fields that a ready model filled in from the data; a panel's are constants
 
     @property
     def first(self) -> "Setup":
@@ -87,6 +93,26 @@ class Setup(NamedTuple):
         return BatchLabels(self.names or range(len(each)), each, self.labels.columns, self.levels)
 
     @property
+    def transform(self) -> BoxCox | None:
+        """That through which the model sees the data."""
+        return self.y.transform if isinstance(self.y, AlreadyRead) else None
+
+    @property
+    def original(self) -> np.ndarray:
+        """The observations on their own scale, in the shape of the target's."""
+        if self.transform is None:
+            return np.asarray(self.target.data.y)
+        if not self.members:
+            return self.as_read().original
+        return np.stack(
+            [extended(each.original, self.target.data.y.shape[1], np.nan) for each in self.members]
+        )
+
+    def as_read(self) -> AlreadyRead:
+        data = self.target.series
+        return self.y if isinstance(self.y, AlreadyRead) else AlreadyRead.of(data.y, data.steps, self.labels)
+
+    @property
     def observed(self) -> Observed:
         if self.members:
             return self.members[0].observed
@@ -101,7 +127,7 @@ class Setup(NamedTuple):
         if self.members:
             raise TypeError(ONE_SERIES)
         self.check_matrices(_MATRICES_OF_A_STEP, "The plain filter of this model")
-        return _build(self.target.build, params)
+        return build_at(self.target.build, params)
 
     def starting_model(self) -> Model:
         """The first series' model at the declared starts. Call it within `precision`."""
@@ -205,9 +231,22 @@ def set_up(
             _holding(space, y.constants[0])
             target = with_effects(dataclasses.replace(setup.target, space=space), effects, quadrature)
             return setup._replace(target=target)
+        taken = taken_from_data(build)
         build, space = _declare(build, y, params, default_priors, bound, keywords)
         space = _holding(space, constants) if constants else space
-        return _set_up_series(build, space, y, dtype, keywords, own_starts=not (params or constants))
+        setup = _set_up_series(build, space, y, dtype, keywords, own_starts=not (params or constants))
+        return setup._replace(taken=taken)
+
+
+def with_series(setup: Setup, series: AlreadyRead, adapted: bool) -> Setup:
+    """With these data in place of its own. A ready model that is `adapted` looks at them anew."""
+    build, y, keywords = setup.target.build, cast(TableLike, series), setup.keywords | dict.fromkeys(TIMING)
+    if adapted and isinstance(build, ReadyModel):
+        build = without_data(build, setup.taken).for_data(_observed(build, y, keywords))
+    with setup.precision():
+        return _set_up_series(build, setup.target.space, y, setup.dtype, keywords, True)._replace(
+            taken=setup.taken
+        )
 
 
 def _declare(
@@ -286,13 +325,18 @@ def _set_up_panel(
     return first._replace(target=target, members=tuple(members), names=names, levels=levels, taken=taken)
 
 
+def without_data(build: Taker, names: tuple[str, ...]) -> Taker:
+    """A ready model without the fields that it has taken from the data."""
+    return altered(build, **dict.fromkeys(names)) if names else build  # type: ignore[type-var]
+
+
 def _own_fields(
     build: Build, names: tuple[str, ...], y: TableLike | None, keywords: dict[str, Any]
 ) -> dict[str, np.ndarray]:
     """What a ready model would put in these fields if it were fitted to `y` alone. A blank series changes none."""
     if names and not is_blank(y):
         assert isinstance(build, ReadyModel)
-        build = altered(build, **dict.fromkeys(names)).for_data(_observed(build, y, keywords))
+        build = without_data(build, names).for_data(_observed(build, y, keywords))
     return {name: np.asarray(getattr(build, name)) for name in names}
 
 
@@ -321,14 +365,16 @@ def new_member(
     }
     if {name: value.shape for name, value in given.items()} != shapes:
         raise ValueError(f"`constants` must have the Panel's names and shapes, {shapes}; got {brief(given)}.")
-    if timing["inputs"] is None and first.labels.input_layout is not None:
+    if timing["inputs"] is None and not isinstance(y, AlreadyRead) and first.labels.input_layout is not None:
         raise ValueError(
             "The Panel's series have `inputs`, so a new one needs its own, with a row for each time."
         )
     with setup.precision():
+        y = _blank_rows(first.labels, timing) if y is None else y
+        if first.transform is not None and not isinstance(y, AlreadyRead):
+            read = AlreadyRead.of(*read_series(y, **timing, continuous=first.labels.continuous))
+            y, timing = cast(TableLike, read.transformed(first.transform)), dict.fromkeys(TIMING)
         given |= _own_fields(first.target.build, setup.taken, y, timing)
-        if y is None:
-            y = _blank_rows(first.labels, timing)
         space = first.target.space.holding(given)
         member = _set_up_series(first.target.build, space, y, dtype, first.keywords | timing)
         _check_alike(member.labels, first.labels)
@@ -372,7 +418,7 @@ def check_build(build: object, params: Declarations | None) -> None:
         raise TypeError('`params` must declare the parameters of `build`, as in {"q": ssm.positive(1.0)}.')
 
 
-def _build(build: Build, params: Mapping[str, Any]) -> Model:
+def build_at(build: Build, params: Mapping[str, Any]) -> Model:
     try:
         model = build({name: jax.device_put(value) for name, value in params.items()})
     except KeyError as error:
@@ -393,7 +439,7 @@ def _sketch(
         or not (always or sizes.states > _MANY_STATES)
         or not (method is None or (isinstance(method, AbstractMethod) and method.capabilities.plain_kalman))
     ):
-        return _build(build, params)
+        return build_at(build, params)
     return _PLACEHOLDER
 
 

@@ -95,6 +95,10 @@ class Target(Storable, eqx.Module):
         """`task(model, data, *row)` for each series, stacked. A population's `effects` (B, q) default to zero."""
         return each_series(task, self.build, self.space.constrain(x)[0], self.data, *rows)
 
+    def series_terms(self, x: Float[Array, " d"]) -> Float[Array, " B"]:
+        """Each series' log-likelihood."""
+        return self.each_series(functools.partial(_verbs.evaluate, self.method), x)[0]
+
     def independent_terms(self, x: Float[Array, " d"]) -> Float[Array, " T"]:
         """Each step's term of the log-likelihood, or each series' for a panel of several."""
         each = self.each_series(functools.partial(_verbs.evaluate_steps, self.method), x)

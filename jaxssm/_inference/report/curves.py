@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxssm._inference.fitted.interior import FitInterior
+from jaxssm._inference.predictive.data_scale import on_data_scale
 from jaxssm._inference.predictive.smoothing import smooth
 from jaxssm._inference.problem.target import with_data
 from jaxssm._results import Marginals
@@ -37,11 +38,10 @@ def dense_times(fit: FitInterior) -> TimesLike | None:
 def curves(fit: FitInterior, at: TimesLike | None) -> Curves:
     """For one series of a panel, at its rows or at those times."""
     setup, own = fit.setup, fit.optimum.x
-    individual = smooth(setup, own[None], at, np.nan).fitted
+    fitted = lambda setup, x: on_data_scale(smooth(setup, x[None], at, np.nan).fitted, setup.transform)
+    individual = fitted(setup, own)
     blank = setup._replace(target=with_data(setup.target, y=np.full_like(setup.target.data.y, np.nan)))
     try:
-        return Curves(
-            individual, smooth(blank, (fit.subject.centre if fit.subject else own)[None], at, np.nan).fitted
-        )
+        return Curves(individual, fitted(blank, fit.subject.centre if fit.subject else own))
     except ValueError:
         return Curves(individual, None)

@@ -1,35 +1,42 @@
 """Pictures of a fit, which `Fit.plot` and `jaxssm.plot` share. Each returns a matplotlib figure."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import numpy.typing as npt
 
-from jaxssm._data import Labels
 from jaxssm._data.tables import is_pandas
 from jaxssm._extras import require
 from jaxssm._inference.fitted.interior import FitInterior, Fitted, interior_of
 from jaxssm._inference.fitted.profiles import profile_frame, require_success
 from jaxssm._inference.report.curves import curves, dense_times
+from jaxssm._inference.report.drawing import (
+    DATA,
+    GUIDE,
+    POINTS,
+    AxesLike,
+    axis_of,
+    column_of,
+    data_panels,
+    finish,
+    panels_for,
+    row_axis,
+    time_axis,
+    with_bands,
+)
 from jaxssm._inference.report.residual_tests import autocorrelations
 from jaxssm._inference.report.residuals import for_tests
 from jaxssm._inference.uncertainty.wald import normal_quantile
 from jaxssm._model.jump import jump_of
-from jaxssm._results import AbstractEstimate, labels_of, variable_names
+from jaxssm._results import AbstractEstimate, variable_names
 from jaxssm._types import InputsLike, TimesLike
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-AxesLike: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
-
-_DATA: dict[str, Any] = {"color": "0.25", "marker": ".", "markersize": 3.5, "linewidth": 0.5}
-_POINTS: dict[str, Any] = _DATA | {"markersize": 5, "linewidth": 0}
-_GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "zorder": 0}
 _CURVES: tuple[dict[str, Any], ...] = (
     {"color": "C0", "label": "individual"},
     {"color": "C1", "label": "population", "linestyle": "--"},
@@ -63,19 +70,11 @@ def fit(
     interior = interior_of(result)
     # Doses act between the rows, where a straight line would mislead.
     at = dense_times(interior) if interior.whole or jump_of(interior.model.dynamics) else None
-    panels = _data_panels(result, slice(None), axes, None if at is None else _time_axis(interior))
+    panels = data_panels(result, slice(None), axes, None if at is None else time_axis(interior.setup))
     for panel in panels if at is not None else ():
-        panel.get_lines()[-1].set(**_POINTS)
+        panel.get_lines()[-1].set(**POINTS)
     smoothed = interior.smooth() if at is None else interior.smooth(at=at)
-    return _finish(_bands(panels, smoothed.fitted, level, "smoothed"), legend=True)
-
-
-def _time_axis(fit: FitInterior) -> np.ndarray:
-    """In continuous time, where the model's times place each row, whatever its label."""
-    labels = fit.setup.labels
-    if labels.continuous and not labels.clock.dated:
-        return np.asarray(fit.setup.target.series.steps.times)
-    return _axis(labels.index)
+    return finish(with_bands(panels, smoothed.fitted, level, "smoothed"), legend=True)
 
 
 def _each_series(
@@ -84,7 +83,7 @@ def _each_series(
     require_success(fit, "plot")
     setup, every = fit.setup, fit.setup.batch_labels().names
     names = every[:_MOST_SERIES] if names is None else list(names)
-    places, k = [setup.position(None, name) for name in names], _column(setup.labels, column, "column")
+    places, k = [setup.position(None, name) for name in names], column_of(setup.labels, column, "column")
     if not places:
         raise ValueError("`names` must hold at least one series.")
     if axes is None:
@@ -93,34 +92,25 @@ def _each_series(
         figure = pyplot.figure(figsize=(max(2.2 * across, 5), 0.6 + 1.7 * down), layout="constrained")
         axes = [first := figure.add_subplot(down, across, 1)]
         axes += [figure.add_subplot(down, across, i + 1, sharey=first) for i in range(1, len(places))]
-    panels = _panels(axes, len(places))
+    panels = panels_for(axes, len(places))
     for panel, name, place in zip(panels, names, places, strict=True):
         series = fit.series(place)
-        x, at = _time_axis(series), dense_times(series)
-        panel.plot(x, series.setup.target.series.y[:, k], label="observed", **_POINTS)
+        x, at = time_axis(series.setup), dense_times(series)
+        panel.plot(x, series.setup.original[:, k], label="observed", **POINTS)
         for curve, style in zip(curves(series, at), _CURVES, strict=True):
             if curve is not None and (known := np.isfinite(curve.variance[:, k])).any():
-                along, marker = x if at is None else _row_axis(curve), "_" * (len(known) == 1)
+                along, marker = x if at is None else row_axis(curve), "_" * (len(known) == 1)
                 panel.plot(
                     along, np.where(known, curve.mean[:, k], np.nan), marker=marker, linewidth=1.2, **style
                 )
         panel.set_title(str(name), parse_math=False)
-    figure = _finish(panels, most_dates=3)
+    figure = finish(panels, most_dates=3)
     if len(places) < len(every):
         figure.supxlabel(f"{len(places)} of {len(every)} series; `names` picks others", fontsize="small")
     figure.supylabel(str(setup.labels.columns[k]), parse_math=False, fontsize="medium")
     lines = {line.get_label(): line for panel in panels for line in panel.get_lines()}
     figure.legend(handles=list(lines.values()), frameon=False, ncols=3, loc="outside upper center")
     return figure
-
-
-def _column(labels: Labels, given: Hashable, argument: str) -> int:
-    """The position of a column of `y`, from its name or position; by default the first."""
-    if given is not None and given not in labels.columns and given not in range(labels.width):
-        raise ValueError(
-            f"`{argument}` must be one of {list(labels.columns)} or its position; got {given!r}."
-        )
-    return labels.columns.index(given) if given in labels.columns else cast(int, given or 0)
 
 
 def components(result: Fitted, *, level: float = 0.95, axes: AxesLike = None) -> "Figure":
@@ -155,10 +145,10 @@ def forecast(
     future = interior_of(result).forecast(steps, future_times, future_inputs)
     shown = slice(None if history is None else max(length - history, 0), None)
     # If the index cannot be extended into the future, as with text labels, plot against step numbers.
-    numbered = _row_axis(future).dtype.kind != _axis(interior_of(result).setup.labels.index).dtype.kind
-    panels = _data_panels(result, shown, axes, np.arange(length) if numbered else None)
+    numbered = row_axis(future).dtype.kind != axis_of(interior_of(result).setup.labels.index).dtype.kind
+    panels = data_panels(result, shown, axes, np.arange(length) if numbered else None)
     x = length + np.arange(len(future.mean)) if numbered else None
-    return _finish(_bands(panels, future, level, "forecast", x), legend=True)
+    return finish(with_bands(panels, future, level, "forecast", x), legend=True)
 
 
 def residuals(result: Fitted, *, series: Hashable = None, axes: AxesLike = None) -> "Figure":
@@ -171,17 +161,17 @@ def residuals(result: Fitted, *, series: Hashable = None, axes: AxesLike = None)
     >>> figure = ssm.plot.residuals(nile)
     """
     setup = interior_of(result).setup
-    values = for_tests(interior_of(result))[..., _column(setup.labels, series, "series")]
+    values = for_tests(interior_of(result))[..., column_of(setup.labels, series, "series")]
     ordered, normal = np.sort(values[np.isfinite(values)]), NormalDist()
     n = len(ordered)
     if n < 3:
         raise ValueError(f"A picture of residuals needs at least three, but this series has {n}.")
-    in_time, histogram, quantiles, correlogram = _panels(axes, 2, 2)
+    in_time, histogram, quantiles, correlogram = panels_for(axes, 2, 2)
 
     for each, own in zip(setup.members or [setup], values, strict=True):
-        style = _POINTS if setup.members else _DATA
-        in_time.plot(_axis(each.labels.index), own[: each.labels.length], **style)
-    in_time.axhline(0, **_GUIDE)
+        style = POINTS if setup.members else DATA
+        in_time.plot(axis_of(each.labels.index), own[: each.labels.length], **style)
+    in_time.axhline(0, **GUIDE)
     in_time.set_title("Standardised residuals")
 
     grid = np.linspace(min(-3.5, ordered[0]), max(3.5, ordered[-1]), 200)
@@ -190,7 +180,7 @@ def residuals(result: Fitted, *, series: Hashable = None, axes: AxesLike = None)
     histogram.set_title("Histogram and the standard normal")
 
     quantiles.plot([normal.inv_cdf((k + 0.5) / n) for k in range(n)], ordered, ".", markersize=4)
-    quantiles.axline((0, 0), slope=1, **_GUIDE)
+    quantiles.axline((0, 0), slope=1, **GUIDE)
     quantiles.set(title="Normal Q-Q plot", xlabel="expected", ylabel="observed")
 
     lags = max(1, min(24, n // 4, np.isfinite(values).sum(axis=1).max() - 1))
@@ -198,10 +188,10 @@ def residuals(result: Fitted, *, series: Hashable = None, axes: AxesLike = None)
     correlogram.bar(np.arange(1, lags + 1), correlations, width=0.4)
     half = 1.96 * np.sqrt(pairs if setup.members else np.full(lags, n)) / n
     correlogram.stairs(half, np.arange(lags + 1) + 0.5, baseline=-half, fill=True, color="0.9", zorder=0)
-    correlogram.axhline(0, **_GUIDE)
+    correlogram.axhline(0, **GUIDE)
     correlogram.locator_params(axis="x", integer=True)
     correlogram.set(title="Autocorrelation and its 95% band", xlabel="lag")
-    return _finish([in_time, histogram, quantiles, correlogram])
+    return finish([in_time, histogram, quantiles, correlogram])
 
 
 def profile(
@@ -227,14 +217,14 @@ def profile(
     else:
         fit = interior_of(cast(Fitted, result))
         frame = profile_frame(fit.whole or fit, cast(str, name), values, True, RuntimeWarning)
-    frame, (panel,) = frame.sort_index(), _panels(axes, 1)
+    frame, (panel,) = frame.sort_index(), panels_for(axes, 1)
     heights = (frame["log_likelihood"] + frame.get("log_prior", 0)).replace(-np.inf, np.nan)
     bars = 2 * frame["log_likelihood_error"].replace(np.inf, np.nan)
     panel.errorbar(frame.index, heights, bars if bars.any() else None, color="C0", marker=".", linewidth=1.2)
-    panel.axhline(heights.max() - fall, label=f"{100 * level:g}% cutoff", **_GUIDE)
+    panel.axhline(heights.max() - fall, label=f"{100 * level:g}% cutoff", **GUIDE)
     panel.set_xlabel(str(frame.index.name), parse_math=False)
     panel.set_ylabel("profile log posterior" if "log_prior" in frame else "profile log-likelihood")
-    return _finish([panel], legend=True)
+    return finish([panel], legend=True)
 
 
 def estimate(result: AbstractEstimate, *, level: float = 0.95, axes: AxesLike = None) -> "Figure":
@@ -246,98 +236,15 @@ def estimate(result: AbstractEstimate, *, level: float = 0.95, axes: AxesLike = 
     if not isinstance(result, AbstractEstimate) or np.ndim(result.mean) != 2:
         raise TypeError(f"`result` must come from filter, smooth or forecast on one series; got {result!r}.")
     names = variable_names(result)
-    panels = _panels(axes, len(names))
+    panels = panels_for(axes, len(names))
     for panel, name in zip(panels, names, strict=True):
         panel.set_ylabel(str(name), parse_math=False)
-    return _finish(_bands(panels, result, level, "mean"))
-
-
-KINDS: dict[str, Callable[..., "Figure"]] = {
-    "fit": fit,
-    "components": components,
-    "forecast": forecast,
-    "residuals": residuals,
-    "profile": profile,
-}
+    return finish(with_bands(panels, result, level, "mean"))
 
 
 def histograms(values: dict[str, np.ndarray], axes: AxesLike) -> "Figure":
-    panels = _panels(axes, len(values), shared=False)
+    panels = panels_for(axes, len(values), shared=False)
     for panel, (label, each) in zip(panels, values.items(), strict=True):
         panel.hist(each, bins=int(np.clip(len(each) ** 0.5, 5, 60)), color="C0")
         panel.set_title(label, parse_math=False)
-    return _finish(panels)
-
-
-def _panels(axes: AxesLike, rows: int, columns: int = 1, shared: bool = True) -> list["Axes"]:
-    if axes is None:
-        pyplot, size = require("matplotlib.pyplot", "plot"), (8, 5.2 if columns > 1 else 1.7 + 1.5 * rows)
-        axes = pyplot.subplots(
-            rows, columns, figsize=size, sharex=shared and columns == 1, layout="constrained"
-        )[1]
-    panels = list(np.ravel(np.array(axes, object)))
-    if len(panels) != rows * columns:
-        raise ValueError(f"`axes` must hold {rows * columns} axes, one for each panel; got {len(panels)}.")
-    return panels
-
-
-def _axis(index: "pd.Index") -> np.ndarray:
-    """Where to draw each row: at its date or number, or else at its position."""
-    if is_pandas(index, "PeriodIndex"):
-        index = index.to_timestamp()
-    if is_pandas(index, "DatetimeIndex"):
-        return index.tz_localize(None).to_numpy()
-    values = index.to_numpy()
-    if values.dtype.kind == "m":
-        return values / np.timedelta64(1, "D")
-    return values.astype(float) if values.dtype.kind in "iuf" else np.arange(len(index))
-
-
-def _data_panels(result: Fitted, shown: slice, axes: AxesLike, x: np.ndarray | None) -> list["Axes"]:
-    labels, y = interior_of(result).setup.labels, np.asarray(interior_of(result).setup.target.data.y)
-    x = _axis(labels.index) if x is None else x
-    panels = _panels(axes, labels.width)
-    for panel, name, column in zip(panels, labels.columns, y.T, strict=True):
-        panel.plot(x[shown], column[shown], label="observed", **_DATA)
-        panel.set_ylabel(str(name), parse_math=False)
-    return panels
-
-
-def _row_axis(result: AbstractEstimate) -> np.ndarray:
-    labels = labels_of(result)
-    return np.arange(len(result.mean)) if labels is None else _axis(labels.index)
-
-
-def _bands(
-    panels: Sequence["Axes"], result: AbstractEstimate, level: float, label: str, x: np.ndarray | None = None
-) -> Sequence["Axes"]:
-    if x is None:
-        x = _row_axis(result)
-    lower, upper = map(np.asarray, result.interval(level))
-    known = np.isfinite(lower) & np.isfinite(upper)  # a state that is still diffuse has nothing to show
-    mean, lower, upper = (np.where(known, values, np.nan) for values in (result.mean, lower, upper))
-    for k, panel in enumerate(panels):
-        band: dict[str, Any] = {"color": "C0", "alpha": 0.25, "label": f"{100 * level:g}% interval"}
-        panel.plot(x, mean[:, k], color="C0", linewidth=1.4, marker="o" if len(x) == 1 else "", label=label)
-        if len(x) == 1:
-            panel.vlines(x, lower[:, k], upper[:, k], linewidth=4, **band)
-        else:
-            panel.fill_between(x, lower[:, k], upper[:, k], linewidth=0, **band)
-    return panels
-
-
-def _finish(panels: Sequence["Axes"], legend: bool = False, most_dates: int | None = None) -> "Figure":
-    dates = require("matplotlib.dates", "plot")
-    for panel in panels:
-        panel.spines[["top", "right"]].set_visible(False)
-        panel.title.set_fontsize("medium")
-        if isinstance(locator := panel.xaxis.get_major_locator(), dates.AutoDateLocator):
-            locator.maxticks[dates.YEARLY] = 8
-            if most_dates is not None:
-                panel.xaxis.set_major_locator(
-                    locator := dates.AutoDateLocator(minticks=1, maxticks=most_dates + 1)
-                )
-            panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    if legend:
-        panels[0].legend(frameon=False, fontsize="small", ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
-    return cast("Figure", panels[0].figure)
+    return finish(panels)

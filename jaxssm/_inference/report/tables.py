@@ -102,6 +102,7 @@ def summarise(fit: FitInterior, level: float) -> Summary:
         ("Method", type(target.method).__name__),
         ("Observations", str(fit.n_observations)),
         *([("Series", str(len(fit.setup.members)))] if fit.effects else []),
+        *([("Transform", str(fit.setup.transform))] if fit.setup.transform else []),
         ("Converged", "yes" if fit.optimum.converged else "NO"),
         ("Standard errors", fit.estimation.errors),
         ("Log-likelihood", f"{fit.log_likelihood:.3f}"),
@@ -122,6 +123,11 @@ def summarise(fit: FitInterior, level: float) -> Summary:
         f"{', '.join(labels)}: {explanation(flag, fit.estimation)}"
         for flag, labels in by_flag(fit.flags).items()
     ]
+    if fit.setup.transform is not None:
+        held = " Their errors take the power as known." * fit.setup.transform.estimated
+        notes.append(
+            f"The parameters are those of the transformed data, and the likelihood is of the data's own.{held}"
+        )
     title = f"{name_of_build(target.build)}: {kind}"
     return Summary(title, facts, tables, [*notes, *fit.estimation.notes])
 

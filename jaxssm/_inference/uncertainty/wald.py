@@ -92,19 +92,30 @@ def information_of(estimation: Estimation) -> Information | None:
     return _from_covariance(found, len(x), f"{type(optimizer).__name__}.uncertainty")
 
 
+def covariance_root(estimation: Estimation) -> Information | None:
+    """`information_of`, as a sandwich if the fit asks for one."""
+    setup, x = estimation.setup, estimation.optimum.x
+    if estimation.optimum.status.failed:
+        return None
+    with setup.precision():
+        found = information_of(estimation)
+        if found is None or estimation.errors != "sandwich" or not len(x):
+            return found
+        return sandwiched(found, programs.bind(scores, setup.padded_target())(x))
+
+
+def on_natural_scale(estimation: Estimation, found: Information | None) -> Uncertainty:
+    space = estimation.setup.target.space
+    if found is None:
+        return _undefined(space)
+    with estimation.setup.precision():
+        derivatives = jax.device_get(programs.bind(jacobians, space, hurried=True)(estimation.optimum.x))
+    return with_edges(found, space, estimation.optimum.params, derivatives)
+
+
 def uncertainty_of(estimation: Estimation) -> Uncertainty:
     """The optimiser's covariance of the unconstrained estimate, carried to the natural scale."""
-    setup, x = estimation.setup, estimation.optimum.x
-    space = setup.target.space
-    if estimation.optimum.status.failed:
-        return _undefined(space)
-    with setup.precision():
-        if (found := information_of(estimation)) is None:
-            return _undefined(space)
-        if estimation.errors == "sandwich" and len(x):
-            found = sandwiched(found, programs.bind(scores, setup.padded_target())(x))
-        derivatives = jax.device_get(programs.bind(jacobians, space, hurried=True)(x))
-    return with_edges(found, space, estimation.optimum.params, derivatives)
+    return on_natural_scale(estimation, covariance_root(estimation))
 
 
 def _undefined(space: Space) -> Uncertainty:
