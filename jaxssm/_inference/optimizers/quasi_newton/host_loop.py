@@ -64,7 +64,7 @@ def _is_jump(near: Point, far: Point, logarithmic: np.ndarray) -> bool:
     step = abs(far.x - near.x)
     smooth = step @ (abs(near.gradient) + abs(far.gradient))
     is_short = (step < 0.02 * np.where(logarithmic, 1, abs(near.x))).all()
-    return bool(is_short and far.value - near.value > max(_SMALLEST_JUMP, 5 * smooth))
+    return bool(is_short and far.value - near.value > np.maximum(_SMALLEST_JUMP, 5 * smooth))
 
 
 def confirm(evaluate: Objective, x: np.ndarray, logarithmic: np.ndarray, bar: ProgressBar) -> Code:
