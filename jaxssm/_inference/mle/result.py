@@ -78,6 +78,11 @@ class Fit(Criteria[float, int], Fitted):
         return self._interior.model
 
     @property
+    def chosen(self) -> str | None:
+        """What a model that chooses its own form, such as `AutoARIMA`, has picked. None for any other."""
+        return getattr(self._interior.setup.target.build, "chosen", None)
+
+    @property
     def method(self) -> AbstractMethod:
         """The method that computed the likelihood."""
         return self._interior.setup.target.method
