@@ -1,6 +1,7 @@
 """Ready models: functions from parameters to a `Model` that also propose their own starting values."""
 
 from jaxssm._inference.problem.ready_model import ReadyModel
+from jaxssm.models._auto_arima import AutoARIMA
 from jaxssm.models._curves import Curves
 from jaxssm.models._diffusions import Lorenz63, OrnsteinUhlenbeck
 from jaxssm.models._dynamic_regression import DynamicRegression
@@ -28,6 +29,7 @@ __all__ = [
     "SEIR",
     "SIRD",
     "VARMA",
+    "AutoARIMA",
     "ChronicWasting",
     "Curves",
     "DynamicFactor",

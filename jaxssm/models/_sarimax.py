@@ -32,6 +32,7 @@ from jaxssm._model.model import Model
 from jaxssm._numerics.memory import check_states
 from jaxssm._numerics.polynomials import times, times_squared
 from jaxssm._numerics.steps import Steps
+from jaxssm._objects.display import is_built_in
 from jaxssm._objects.unpickling import State, converts
 from jaxssm._types import AnyArray
 from jaxssm.models import _lags as lags
@@ -100,7 +101,7 @@ class SARIMAX(ReadyModel):
         )
 
     def for_data(self, data: Observed) -> Self:
-        removed = self._differenced(_regression.design(data, "SARIMAX")[None])[1][0]
+        removed = differenced_designs(_regression.design(data, "SARIMAX")[None], self._differences)[1][0]
         return altered(self, _removed=tuple(removed.tolist())) if removed.any() or self._removed else self
 
     def _for_several(self) -> Self:
@@ -112,14 +113,6 @@ class SARIMAX(ReadyModel):
         if isinstance(given, jax.core.Tracer) and jnp.shape(given) == (len(self._removed),):
             params = {"coefficients": jnp.where(np.array(self._removed), jax.lax.stop_gradient(given), given)}
         return _regression.regression(params)
-
-    def _differenced(self, designs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The differences of regressors (n, T, k), with zeros for those (n, k) of which only rounding is left."""
-        sizes = abs(designs).max(1)
-        for lag in self._differences:
-            designs = difference(designs, lag)
-        removed = (abs(designs).max(1, initial=0) <= _ROUNDING * sizes) & (sizes > 0)
-        return designs * ~removed[:, None], removed
 
     def parameters(self, data: Observed) -> dict[str, Parameter]:
         starts, errors = self._regression(data)
@@ -156,7 +149,7 @@ class SARIMAX(ReadyModel):
     @property
     def _arima_sizes(self) -> ArimaSizes | None:
         p, d, q = np.add(self.order, np.multiply(self.seasonal_order[:3], self.seasonal_order[3])).tolist()
-        return ArimaSizes(max(p, q + 1) + d, d) if type(self) is SARIMAX else None
+        return ArimaSizes(max(p, q + 1) + d, d) if is_built_in(self) else None
 
     def _arima(self, params: Mapping[str, Array], steps: Steps) -> Arima:
         ar, autocovariances = jnp.ones(1), params["variance"].reshape(1).astype(float)
@@ -250,7 +243,10 @@ class SARIMAX(ReadyModel):
     ) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
         """Least squares on differenced series (n, T): starts, errors, and which share the first's parameters."""
         usable = np.isfinite(ys).sum(1) > sum(self._differences)
-        ys, (designs, removed) = bridged(ys, self._differences), self._differenced(designs)
+        ys, (designs, removed) = (
+            bridged(ys, self._differences),
+            differenced_designs(designs, self._differences),
+        )
         usable &= (removed == (self._removed or False)).all(1)
         for lag in self._differences:
             ys = difference(ys, lag)
@@ -267,6 +263,15 @@ class SARIMAX(ReadyModel):
 @converts(SARIMAX)
 def _with_none_removed(state: State) -> State:
     return state | {"_removed": ()}
+
+
+def differenced_designs(designs: np.ndarray, differences: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The differences of regressors (n, T, k), with zeros for those (n, k) of which only rounding is left."""
+    sizes = abs(designs).max(1)
+    for lag in differences:
+        designs = difference(designs, lag)
+    removed = (abs(designs).max(1, initial=0) <= _ROUNDING * sizes) & (sizes > 0)
+    return designs * ~removed[:, None], removed
 
 
 def _shifted(effect: Callable[..., Array], level: Array, t: Array, u: PyTree) -> Array:

@@ -20,13 +20,14 @@ from jaxssm._inference.optimizers.optimum import fit_status
 from jaxssm._inference.optimizers.quasi_newton.arima_search import can_keep
 from jaxssm._inference.optimizers.quasi_newton.batched import Searches
 from jaxssm._inference.optimizers.quasi_newton.search import default_steps
-from jaxssm._inference.optimizers.restarts import Best, Ends, best_of
+from jaxssm._inference.optimizers.restarts import Best, Ends, Solve, best_of
 from jaxssm._inference.optimizers.scatter import scatter_limits, scattered
 from jaxssm._inference.parallel.scheduler import Background
 from jaxssm._inference.parallel.vectorise import Placement
 from jaxssm._inference.parameters.space import jacobians
 from jaxssm._inference.parameters.transforms import Interval
 from jaxssm._inference.problem.arima_target import NO_ROOM, count_arima_states, rooms
+from jaxssm._inference.problem.candidates import Restricted
 from jaxssm._inference.problem.information import Information, observed_information, sandwiched, where_defined
 from jaxssm._inference.problem.prepare import Setup, precision
 from jaxssm._inference.problem.target import Target, scores
@@ -46,22 +47,29 @@ def fit_chunk(plan: BatchPlan, devices: Sequence[jax.Device] | None, most: int, 
     """Fit one chunk. Without `devices`, it uses the accelerators of the machine on which it runs."""
     table = ResultTable.blank(batch.places, plan.space, plan.dtype)
     with precision(plan.dtype):
-        groups, refused = gather(plan, batch)
-        for k, refusal in refused.items():
-            table.put(k, code=refusal.code)
-            table.details[int(batch.places[k])] = {"message": refusal.message}
+        groups = gather_into(table, plan, batch)
         host_driven = [is_host_driven(group.setup, plan.options.optimizer) for group in groups]
         for group, one_by_one in zip(groups, host_driven, strict=True):
-            _declare(table, group)
             if one_by_one:
                 for k in group.ks:
-                    _fit_or_report(plan, batch, table, k)
+                    fit_or_report(plan, batch, table, k)
         groups = [group for group, one_by_one in zip(groups, host_driven, strict=True) if not one_by_one]
         # Padding would change which random numbers a step gets.
         padding = not any(group.setup.target.method.is_random for group in groups)
         for stack in stacked(plan, batch.places, groups, padding):
             _fit_stack(plan, stack, Placement.of(most, devices, most), table)
     return table
+
+
+def gather_into(table: ResultTable, plan: BatchPlan, batch: Batch) -> list[Group]:
+    """The series that can be fitted. The table gets what is known of them, and why the others are refused."""
+    groups, refused = gather(plan, batch)
+    for k, refusal in refused.items():
+        table.put(k, code=refusal.code)
+        table.details[int(batch.places[k])] = {"message": refusal.message}
+    for group in groups:
+        _declare(table, group)
+    return groups
 
 
 def _declare(table: ResultTable, group: Group) -> None:
@@ -89,7 +97,7 @@ def _fit_stack(plan: BatchPlan, stack: Stack, placement: Placement, table: Resul
             best = _search(plan, searches := on(ys), starts[some], stack, some)
             if room == NO_ROOM:  # the ARIMA form reports an exact fit itself, as a loss of precision
                 best = _with_exact_fits_stalled(best, on, ys, plan.space.logarithmic())
-            kept = _store(plan, searches, best, stack.ks[some], ys, diffuse, cutting, table)
+            kept = store(plan, searches, best, stack.ks[some], ys, diffuse, cutting, table)
             needed[some[~kept]] = NO_ROOM
 
 
@@ -113,14 +121,19 @@ def _with_exact_fits_stalled(
     return best._replace(solution=best.solution._replace(code=np.where(exact, np.int32(Code.STALLED), code)))
 
 
-def _search(plan: BatchPlan, searches: Searches, starts: np.ndarray, stack: Stack, some: np.ndarray) -> Best:
-    """The best search of each of the stack's series `some`, from `starts` (n, starts, d) and further ones."""
+def solver(plan: BatchPlan, searches: Searches) -> Solve:
     budget = plan.options.max_steps or default_steps(plan.space.size)
-    members = stack.members[some]
 
     def solve(points: np.ndarray) -> Ends:
         found = [searches.solve(each, budget) for each in points.swapaxes(0, 1)]
         return Ends(*(np.stack(field, axis=1) for field in zip(*found, strict=True)))
+
+    return solve
+
+
+def _search(plan: BatchPlan, searches: Searches, starts: np.ndarray, stack: Stack, some: np.ndarray) -> Best:
+    """The best search of each of the stack's series `some`, from `starts` (n, starts, d) and further ones."""
+    members = stack.members[some]
 
     def scatter(wanted: np.ndarray, which: slice) -> np.ndarray:
         points = np.full((len(starts), which.stop - which.start, starts.shape[2]), np.nan)
@@ -130,16 +143,16 @@ def _search(plan: BatchPlan, searches: Searches, starts: np.ndarray, stack: Stac
         return points
 
     limits = scatter_limits(stack.groups[0].setup.target, stack.rows[1][some]) * (plan.options.starts is None)
-    return best_of(solve, starts, plan.space.logarithmic(), scatter, limits)
+    return best_of(solver(plan, searches), starts, plan.space.logarithmic(), scatter, limits)
 
 
-def _store(
+def store(
     plan: BatchPlan,
     searches: Searches,
     best: Best,
     ks: np.ndarray,
     ys: np.ndarray,
-    diffuse: int,
+    diffuse: int | np.ndarray,
     cutting: Cutting | None,
     table: ResultTable,
 ) -> np.ndarray:
@@ -212,11 +225,13 @@ def _uncertainty(
     return uncertainty
 
 
-def _jacobians(target: Target, x: Array) -> dict[str, Array]:
+def _jacobians(target: Target | Restricted, x: Array) -> dict[str, Array]:
+    if isinstance(target, Restricted):
+        return {name: each * target.free for name, each in jacobians(target.target.space, x).items()}
     return jacobians(target.space, x)
 
 
-def _fit_or_report(plan: BatchPlan, batch: Batch, table: ResultTable, k: int) -> None:
+def fit_or_report(plan: BatchPlan, batch: Batch, table: ResultTable, k: int) -> None:
     """Numerical trouble in a user's optimiser fails only this series. Any other error names it."""
     try:
         _fit_one(plan, plan.set_up(batch, k), table, k)

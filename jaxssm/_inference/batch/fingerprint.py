@@ -16,6 +16,7 @@ from jaxtyping import Array, PyTree
 from jaxssm._data.axis import GridTimes
 from jaxssm._data.foreign import as_pandas, is_foreign
 from jaxssm._data.tables import is_pandas, is_polars
+from jaxssm._inference.batch.choices import choice_of, own_entries, plan_for
 from jaxssm._inference.batch.given import as_array_if_plain
 from jaxssm._inference.batch.plan import BatchPlan, outline
 from jaxssm._inference.batch.series import Batch, Own
@@ -69,11 +70,15 @@ def refitted_differently(
     """Whether a stored fit has other estimates or another likelihood under this call, at its stored vector."""
     stored = {name: column[row] for name, column in table.columns.items()}
     with precision(plan.dtype):
-        target = plan.set_up(batch, int(table.places[row])).target
+        choice = choice_of(table, place := int(table.places[row]))
+        target = plan_for(plan, choice).set_up(batch, place).target
         if target.method.is_random:
             return False
-        terms = jax.device_get(bind(Target.terms, target)(stored["x"]))
-    pairs = [(terms.params[name], stored[f"estimate_{j}"]) for j, name in enumerate(target.space.names)]
+        terms = jax.device_get(
+            bind(Target.terms, target)(stored["x"] if choice is None else stored["x"][choice.estimated])
+        )
+    estimates = table.each("estimate", plan.space)
+    pairs = [(value, own_entries(estimates[name][row], value)) for name, value in terms.params.items()]
     moved = not all(np.allclose(*pair, rtol=tolerance, atol=0) for pair in pairs)
     return moved or not np.isclose(terms.log_likelihood, stored["log_likelihood"], tolerance, tolerance)
 

@@ -11,6 +11,7 @@ import numpy.typing as npt
 from jaxtyping import PRNGKeyArray
 
 from jaxssm._inference.batch.checkpoint import Checkpoint
+from jaxssm._inference.batch.choosing import choose_and_fit_chunk
 from jaxssm._inference.batch.estimates import fit_chunk
 from jaxssm._inference.batch.plan import BatchPlan
 from jaxssm._inference.batch.result import Fits
@@ -23,6 +24,7 @@ from jaxssm._inference.parallel.progress import ProgressBar
 from jaxssm._inference.parallel.scheduler import in_chunks
 from jaxssm._inference.parallel.vectorise import Placement
 from jaxssm._inference.parameters.space import Declarations
+from jaxssm._inference.problem.candidates import Candidates
 from jaxssm._inference.problem.panel import Panel
 from jaxssm._inference.problem.target import Build
 from jaxssm._methods.base import AbstractMethod
@@ -115,7 +117,8 @@ def fit_batch(
         scheduling = client.submit(_scheduling, len(batch), None, size, pure=False).result()
     scheduling |= {} if size is None else {"largest": size, "fixed": True}
     scheduling["first"] = plan.first_chunk
-    task = functools.partial(fit_chunk, plan, devices, scheduling["largest"])
+    each_chunk = choose_and_fit_chunk if isinstance(plan.build, Candidates) else fit_chunk
+    task = functools.partial(each_chunk, plan, devices, scheduling["largest"])
     order = np.argsort(batch.lengths(), kind="stable")  # so that a chunk has few shapes
     in_chunks(task, order[~done[order]], receive, bar, take=batch.take, client=client, **scheduling)
     return Fits(plan, batch, whole)

@@ -13,6 +13,7 @@ from jaxssm._inference.batch.stacks import stacked, unpack
 from jaxssm._inference.parallel.vectorise import Placement, Vectorised
 from jaxssm._inference.problem import predictions
 from jaxssm._inference.problem.arima_target import NO_ROOM, ArimaTarget, count_arima_states, rooms, size_class
+from jaxssm._inference.problem.candidates import Candidates
 from jaxssm._methods.base import Data
 from jaxssm._methods.gaussian.fast.arima_forecast import SeriesForecast
 from jaxssm._results import Forecast
@@ -44,6 +45,8 @@ def arima_forecasts(
     for group, future in zip(groups, futures, strict=True):
         data = predictions.followed_by(group.setup.target.series, future)
         target = dataclasses.replace(group.setup.target, data=with_idle_rows(data, size_class(len(data.y))))
+        if isinstance(target.build, Candidates):
+            target = dataclasses.replace(target, build=target.build.form_only())
         longer.append(group._replace(setup=group.setup._replace(target=target)))
         ahead[id(longer[-1])] = slice(group.y.shape[1], len(data.y))
     for stack in stacked(plan, places, longer, padding=False):

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,9 +17,12 @@ from jaxssm._inference.optimizers.choice import OptimizerLike, is_for_particles,
 from jaxssm._inference.optimizers.multistart import starting_points
 from jaxssm._inference.parameters.space import Space
 from jaxssm._inference.problem.arima_target import count_arima_states
+from jaxssm._inference.problem.candidates import Candidates
 from jaxssm._inference.problem.euler_drawn import euler_drawn
 from jaxssm._inference.problem.prepare import Setup, check_build, precision, set_up
+from jaxssm._inference.problem.ready_model import in_a_batch
 from jaxssm._inference.problem.target import Build, Target
+from jaxssm._inference.report.tables import name_of_build
 from jaxssm._jax.programs import bind
 from jaxssm._methods.base import AbstractMethod
 from jaxssm._objects import Storable
@@ -30,6 +34,7 @@ REFUSALS = (TypeError, ValueError)
 _PATIENCE = 50
 _WORTH_A_COMPILATION = 1_000_000  # the rows of padding that one more padded length must save
 _WORK_PER_SECOND = 5_000_000  # states times rows times parameters that the ARIMA form fits in a second
+_CANDIDATES = 5  # a choice among models takes about this many times the work of a fit of the widest
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +69,8 @@ class BatchPlan(Storable):
     ) -> "BatchPlan":
         """Raises the first series' error if no series can be fitted."""
         check_build(build, batch.argument("params", 0))
+        if chooses := isinstance(build := in_a_batch(build), Candidates):
+            _check_undeclared(build, batch, options)
         with precision(dtype):
             key = read_key(key, None)
             plan = BatchPlan(build, method, key, options, np.dtype(dtype), Space((), ()), 0, ())
@@ -81,6 +88,7 @@ class BatchPlan(Storable):
             space = dataclasses.replace(space, entry_names=())  # one series' names would mislabel the others
         with precision(dtype):
             work = count_arima_states(setup) * int(batch.lengths().max()) * space.size * (not host_driven)
+        work *= _CANDIDATES if chooses else 1
         columns, first_chunk = batch.columns(first), max(_WORK_PER_SECOND // work, 1) if work else 1
         return dataclasses.replace(
             plan,
@@ -151,6 +159,15 @@ class BatchPlan(Storable):
 def _as_released(state: State) -> State:
     state |= {"bound": False}
     return state if state.get("continuous") is False else state | {"build": euler_drawn(state["build"])}
+
+
+def _check_undeclared(build: Build, batch: Batch, options: Options) -> None:
+    declared = any(batch.argument("params", k) for k in range(len(batch)))
+    if declared or isinstance(options.starts, Sequence):
+        raise TypeError(
+            f"{name_of_build(build)} chooses each series' parameters, so a batch takes no `params` and no list of "
+            "`starts` for them. Give those to a model of fixed orders."
+        )
 
 
 def is_host_driven(setup: Setup, optimizer: OptimizerLike) -> bool:

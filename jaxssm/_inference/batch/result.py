@@ -11,6 +11,7 @@ import numpy as np
 from jaxssm._data.dates import warn
 from jaxssm._data.labels import series_index
 from jaxssm._inference.batch import verbs
+from jaxssm._inference.batch.choices import choice_of, own_entries, own_intervals, plan_for, simplest_note
 from jaxssm._inference.batch.details import as_fitted
 from jaxssm._inference.batch.plan import BatchPlan
 from jaxssm._inference.batch.series import Batch
@@ -22,6 +23,7 @@ from jaxssm._inference.optimizers.base import Estimation
 from jaxssm._inference.optimizers.multistart import starts_note
 from jaxssm._inference.optimizers.optimum import Optimum
 from jaxssm._inference.parameters.transforms import Interval
+from jaxssm._inference.problem.candidates import Candidates
 from jaxssm._inference.problem.panel import position_of
 from jaxssm._inference.problem.prepare import precision
 from jaxssm._inference.problem.target import with_data
@@ -44,6 +46,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FACTS = ("log_likelihood", "aic", "aicc", "bic", "n_observations", "converged")
+_MOST_CHOICES = 10  # that a summary lists
 
 
 class Fits(Criteria[np.ndarray, np.ndarray], Storable):
@@ -100,10 +103,12 @@ class Fits(Criteria[np.ndarray, np.ndarray], Storable):
                 nothing = np.full_like(setup.target.data.y, np.nan)
                 setup = setup._replace(target=with_data(setup.target, y=nothing), y=nothing)
             else:
-                setup = plan.set_up(self._batch, i, named=True)
+                choice = choice_of(table, i)
+                setup = plan_for(plan, choice).set_up(self._batch, i, named=True)
+                row["x"] = row["x"] if choice is None else row["x"][choice.estimated]
             setup, record = as_fitted(setup, plan.options.optimizer, details)
         params = {
-            name: np.asarray(self.params[name][i]) if each.size else each.start
+            name: own_entries(self.params[name][i], each.start) if each.size else each.start
             for name, each in setup.target.space.items()
         }
         values = float(row["log_likelihood"]), float(row["log_prior"]), bool(row["converged"])
@@ -124,11 +129,16 @@ class Fits(Criteria[np.ndarray, np.ndarray], Storable):
         return [None if failed else self.series(i).model for i, failed in enumerate(self.status.failed)]
 
     @property
+    def chosen(self) -> list[str | None]:
+        """For each series what a model such as `AutoARIMA` has picked, or None if nothing was."""
+        return [choice and choice.name for choice in (choice_of(self._table, i) for i in range(len(self)))]
+
+    @property
     def messages(self) -> list[str]:
-        """For each series the cause of its status and what to try; empty where all is well."""
+        """For each series the cause of its status and what to try, or why no model was chosen; else empty."""
         own = lambda i: self._table.details.get(i, {}).get("message")
         return [
-            "" if ok else own(i) or said
+            " ".join(filter(None, [simplest_note(self._table, i), "" if ok else own(i) or said]))
             for i, (ok, said) in enumerate(zip(self.status.ok, self.status.message, strict=True))
         ]
 
@@ -150,7 +160,11 @@ class Fits(Criteria[np.ndarray, np.ndarray], Storable):
             if isinstance(parameter, Interval):
                 parameter = dataclasses.replace(parameter, low=columns[f"low_{j}"], high=columns[f"high_{j}"])
             with np.errstate(all="ignore"):
-                intervals[name] = parameter.interval(self.params[name], quantile * self.std_errors[name])
+                around = self.params[name], quantile * self.std_errors[name]
+                if isinstance(self._plan.build, Candidates) and parameter.size > 1:
+                    intervals[name] = own_intervals(self._plan.space, self._table, name, *around)
+                else:
+                    intervals[name] = parameter.interval(*around)
         return intervals
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
@@ -166,7 +180,8 @@ class Fits(Criteria[np.ndarray, np.ndarray], Storable):
         for label, values in estimates.items():
             columns[f"{label}_estimate" if label in taken else label] = values
             columns |= {f"{label}_{suffix}": spread[label] for suffix, spread in spreads.items()}
-        return pd.DataFrame(columns | facts, series_index(self.names, self._batch.levels))
+        picked = {"chosen": self.chosen} if isinstance(self._plan.build, Candidates) else {}
+        return pd.DataFrame(picked | columns | facts, series_index(self.names, self._batch.levels))
 
     def summary(self, level: float = 0.95) -> Summary:
         """The count of each status; and the quartiles and central `level` of the estimates that converged."""
@@ -179,6 +194,9 @@ class Fits(Criteria[np.ndarray, np.ndarray], Storable):
             quantiles = (number(value, 4) for value in np.quantile(estimates[self.converged], shares))
             rows.append([label, *quantiles, str(np.sum(flags[label][self.converged] != ""))])
         table = TextTable(["parameter", *(f"{100 * share:g}%" for share in shares), "flagged"], rows)
+        if isinstance(build, Candidates):  # an entry's estimates would mix different models
+            picked = Counter(filter(None, self.chosen)).most_common(_MOST_CHOICES)
+            table = TextTable(["most often chosen", "series"], [[name, str(count)] for name, count in picked])
         notes = [f"{Code(code).name.lower()}: {MESSAGES[Code(code)]}" for code, _ in codes if code]
         return Summary(f"{name_of_build(build)}: separate fits", facts, [table], notes)
 

@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from jaxssm._data import BatchLabels, Labels
 from jaxssm._data.tables import read_numbers
+from jaxssm._inference.batch.choices import by_differences
 from jaxssm._inference.batch.details import as_fitted
 from jaxssm._inference.batch.forecasts import arima_forecasts
 from jaxssm._inference.batch.groups import Group, gather
@@ -123,6 +124,7 @@ def _run_chunk(
         # An optimiser may have tuned the method to each series.
         groups = gather(plan, batch, separately=plan.options.optimizer is not None)[0]
         groups = [_tuned(plan, table, batch, group) for group in groups]
+        groups = by_differences(plan, table, batch.places, groups)
         models = [group.setup.sketch(group.setup.target.space.starts()) for group in groups]
         futures, labels = None, {k: group.setup.labels for group in groups for k in group.ks}
         if verb in ("forecast", _WITHOUT_STATES):

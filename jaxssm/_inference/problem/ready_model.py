@@ -81,6 +81,16 @@ class ReadyModel(Described):
         return self
 
     @property
+    def _in_a_batch(self) -> "ReadyModel":
+        """What a batch fits: for a model that chooses its form, the widest of its `Candidates`."""
+        return self
+
+    @property
+    def _notes(self) -> tuple[str, ...]:
+        """What a summary should say of how `for_data` adapted the model."""
+        return ()
+
+    @property
     def _taken_from_data(self) -> tuple[str, ...]:
         """The fields that `for_data` fills with numbers which enter the likelihood, and which a panel's series must
         each have for themselves. The model then reads them among its parameters, as constants."""
@@ -142,6 +152,14 @@ def closed_arima_form(build: object, params: Mapping[str, Array], steps: Steps) 
 
 def for_several(build: Callable[..., Model]) -> Callable[..., Model]:
     return build._for_several() if isinstance(build, ReadyModel) else build
+
+
+def in_a_batch(build: Callable[..., Model]) -> Callable[..., Model]:
+    return build._in_a_batch if isinstance(build, ReadyModel) else build
+
+
+def notes_of(build: object) -> tuple[str, ...]:
+    return build._notes if isinstance(build, ReadyModel) else ()
 
 
 def taken_from_data(build: object) -> tuple[str, ...]:

@@ -40,6 +40,7 @@ class Arima(NamedTuple):
     log_det: ArrayLike = 0.0  # of the map from the diffuse states to q consecutive observations
     cov_error: ArrayLike = 0.0  # as in `RegressionSample`
     leak: ArrayLike = 0.0  # the fraction of the diffuse states that rounding leaves in the differences
+    degree: Array | None = None  # of δ, where that is data: δ then ends in ±1, and is padded with zeros
 
 
 class ArimaColumns(NamedTuple):
@@ -83,7 +84,8 @@ def lay_out(form: Arima, y: Float[Array, " T"], moves: Array, room: int) -> Arim
     """The series as a regression. `room` is the most missing cells allowed; `moves`, whether the first row moves."""
     observed, rows = ~jnp.isnan(y), jnp.arange(len(y), dtype=jnp.int32)
     first, stop = _span(observed)
-    count, degree, eps = observed.sum(dtype=jnp.int32), len(form.differences) - 1, linalg.epsilon(y)
+    count, eps = observed.sum(dtype=jnp.int32), linalg.epsilon(y)
+    degree = len(form.differences) - 1 if form.degree is None else form.degree
     levels = jnp.where(observed, y - form.offset, 0)[:, None]
     used = jnp.ones(0 if form.regressors is None else form.regressors.shape[1], bool)
     regressors = slice(1, len(used) + 1)
@@ -110,7 +112,7 @@ def lay_out(form: Arima, y: Float[Array, " T"], moves: Array, room: int) -> Arim
         unfit |= (jnp.where(inside, jnp.abs(columns[:, regressors]), 0).max(0) <= 1e8 * rounding[1:]).any()
     # Each transition before the first observation has the Jacobian |δ[q]| on the diffuse states.
     early = first + moves
-    growth = early * jnp.log(jnp.where(early > 0, abs(form.differences[-1]), 1))
+    growth = early * jnp.log(jnp.where(early > 0, abs(form.differences[-1]) if form.degree is None else 1, 1))
     constant = -0.5 * math.log(2 * math.pi) * count - form.log_det - growth
     code = code_if(~form.valid, Code.NOT_FINITE, code_if(unfit, Code.PRECISION_LOSS))
     return ArimaColumns(levels, sample, constant.astype(y.dtype), report(code))
