@@ -31,7 +31,7 @@ def mase(ys: list[np.ndarray], forecasts: np.ndarray, truth: np.ndarray, period:
     return abs(forecasts - truth).mean(1) / [abs(y[period:] - y[:-period]).mean() for y in ys]
 
 
-def ours(ys: list[np.ndarray], period: int, horizon: int) -> tuple[ssm.results.Fits, np.ndarray]:
+def ours(ys: list[np.ndarray], period: int, horizon: int) -> tuple[ssm.Fits, np.ndarray]:
     fits = ssm.fit_many(ssm.models.AutoARIMA(period), ys, progress=False)
     return fits, fits.forecast(horizon, progress=False).mean[..., 0]
 
