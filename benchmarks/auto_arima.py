@@ -1,6 +1,6 @@
 """AutoARIMA on the M3 competition's series, beside statsforecast: `python -m benchmarks.auto_arima`.
 
-jaxssm chooses, fits and forecasts every series, with standard errors. The peer takes an evenly spaced sample of the
+jaxssm chooses, fits and forecasts every series, with standard errors. The peer takes a random sample of the
 monthly ones, and its time is scaled up. With JAXSSM_CACHE=0 the first call includes all compilation.
 """
 
@@ -17,7 +17,7 @@ from .timing import QUICK, installed, one_blas_thread, processor_seconds
 PERIODS = {"monthly": 12, "quarterly": 4, "yearly": 1, "other": 1}
 # R's auto.arima, as given by the Monash forecasting archive and by the vignette of the Mcomp package.
 PUBLISHED = {"monthly": 0.873, "quarterly": 1.240, "other": 1.831, "all": 1.45}
-EVERY = 14
+SAMPLE = 5 if QUICK else 100
 
 
 def spans(kind: str) -> tuple[list[np.ndarray], np.ndarray]:
@@ -59,18 +59,18 @@ def speed() -> None:
     if not installed("statsforecast"):
         return
     peer(ys[0], horizon)
-    found, seconds = processor_seconds(lambda: [peer(y, horizon) for y in ys[::EVERY]], repeats=1)
+    drawn = np.random.default_rng(0).choice(len(ys), SAMPLE, replace=False)
+    sample = [ys[k] for k in drawn]
+    found, seconds = processor_seconds(lambda: [peer(y, horizon) for y in sample], repeats=1)
     theirs, (orders, expected) = seconds * len(ys) / len(found), map(np.array, zip(*found, strict=True))
     print(
         f"{theirs:8.1f} s  statsforecast, from {len(found)} series: {theirs / cold:.1f}x and {theirs / warm:.1f}x"
     )
-    same = orders == [orders_of(name) for name in fits.chosen[::EVERY]]
+    same = orders == [orders_of(name) for name in np.array(fits.chosen)[drawn]]
     print(
         f"On those, {same[:, 5:].all(1).sum()} have the same differences and {same.all(1).sum()} the same orders."
     )
-    own, other = (
-        mase(ys[::EVERY], each, truth[::EVERY], 12).mean() for each in (forecasts[::EVERY], expected)
-    )
+    own, other = (mase(sample, each, truth[drawn], 12).mean() for each in (forecasts[drawn], expected))
     print(f"Their MASE is {own:.3f} by jaxssm and {other:.3f} by statsforecast.")
     assert abs(own / other - 1) < 0.1  # the two may find different maxima, and so choose differently
 

@@ -1,9 +1,11 @@
 """Choosing an ARIMA model for each of many series. Their stepwise searches advance together, a candidate a round."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from jaxssm._inference.fitted.criteria import Criteria
 from jaxssm._inference.optimizers.quasi_newton.restricted import Prepared, restricted_searches
 from jaxssm._inference.optimizers.quasi_newton.search import default_steps
 from jaxssm._inference.parallel.vectorise import Placement
@@ -11,11 +13,12 @@ from jaxssm._inference.parameters.space import Space
 from jaxssm._inference.problem.candidates import Candidates, Choice
 from jaxssm._inference.problem.ready_model import Observed
 from jaxssm._numerics.status import Code
+from jaxssm._types import AnyArray
 from jaxssm.models import _lags as lags
 from jaxssm.models._differences import FEWEST, count_differences, is_constant
 from jaxssm.models._sarimax import differenced_designs
 from jaxssm.models._starts import bridged, difference, unexplained
-from jaxssm.models._stepwise import FEW, Orders, aicc, largest_orders, stepwise
+from jaxssm.models._stepwise import FEW, Orders, largest_orders, stepwise
 
 _SMALLEST_ROOT = 1.01
 # A seasonal root is judged as for monthly data at most. Else a period of 365 would allow no coefficient above 0.03.
@@ -25,6 +28,15 @@ _EXACT = (
     "The series is constant{}, so it gets the simplest model that reproduces it. That likelihood has no maximum: the "
     "parameters are fixed, with a negligible variance, and the criteria mean nothing."
 )
+
+
+@dataclass
+class _Score(Criteria[float, int]):
+    """A candidate's criteria, as its `Fit` would report them."""
+
+    log_likelihood: float
+    n_params: int
+    n_observations: int
 
 
 class _Selection:
@@ -37,11 +49,11 @@ class _Selection:
         tested = unexplained(y, design) if design.size else y
         d, seasonal_d = count_differences(tested, period, size, spare) if spare >= 0 else (0, 0)
         steps = [1] * d + [period] * seasonal_d
-        self.space, self.period, self.differences = space, period, count - sum(steps)
+        self.space, self.period, self.count, self.diffuse = space, period, count, sum(steps)
         self.regressions, self.removed, has_constant = _regressions(y, design, steps)
         without, errors = (errors for _, errors in self.regressions)
         self.exact = spare >= 0 and _is_rounding(
-            errors, size, min(FEWEST + design.shape[1], self.differences)
+            errors, size, min(FEWEST + design.shape[1], count - self.diffuse)
         )
         mean = not (steps and _is_rounding(without, size, 1)) if self.exact else len(steps) < 2
         self.best = Orders(mean=int(mean and not has_constant), d=d, seasonal_d=seasonal_d)
@@ -49,16 +61,14 @@ class _Selection:
         self.candidate: Orders | None = None
         self.note = ""
         if spare < 0:
-            self.note = (
-                f"The series is too short for a choice ({count} observed), so it gets the simplest model."
-            )
+            self.note = "The series is too short for a choice, so it gets the simplest model."
         elif self.exact:
             space.split(self.end)["variance"][:] = 2 * np.log(_HELD_SD * (size or 1))
             self.note = _EXACT.format(" after its differences or regression" * bool(steps or design.size))
         else:
             if count < FEW or count <= 2 * period:
                 what = "any but small models" if count < FEW else "seasonal terms"
-                self.note = f"The series is too short for {what} ({count} observed)."
+                self.note = f"The series is too short for {what}."
             self.prepared = Prepared.of(widest, data, self.best)
             self.walk = stepwise(largest_orders(self.best, count, period), count)
             self.candidate = next(self.walk)
@@ -90,7 +100,8 @@ class _Selection:
         sound = code == Code.OK or (self.rounded and code == Code.PRECISION_LOSS)
         criterion = np.inf
         if sound and admissible and np.isfinite(log_likelihood):
-            criterion = aicc(log_likelihood, int(self.coordinates(self.candidate).sum()), self.differences)
+            n_params = int(self.coordinates(self.candidate).sum()) + self.diffuse
+            criterion = _Score(log_likelihood, n_params, self.count).aicc
         if criterion < self.criterion:
             self.best, self.criterion, self.end = self.candidate, criterion, x
         self.tried += 1
@@ -150,7 +161,7 @@ def choose(
     return [each.choice() for each in selections]
 
 
-def _are_admissible(params: Mapping[str, np.ndarray], period: int) -> np.ndarray:
+def _are_admissible(params: Mapping[str, AnyArray], period: int) -> np.ndarray:
     """Which of the estimates (n, ...) have no root near the unit circle, where forecasts are unstable."""
     admissible = np.ones(len(params["variance"]), bool)
     for name in params.keys() & {"ar", "ma", "seasonal_ar", "seasonal_ma"}:

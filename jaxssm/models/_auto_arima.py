@@ -28,6 +28,7 @@ from jaxssm.models import _arima_choice, _regression
 from jaxssm.models._sarimax import SARIMAX
 from jaxssm.models._stepwise import MOST_LAGS, MOST_SEASONAL_LAGS, Orders
 
+_LARGEST = 1e140  # of the data, whose squares are summed
 _NO_ORDERS = (
     "AutoARIMA has no orders until it is fitted. Pass it to `fit`, `fit_many` or `cross_validate`, and use the "
     "result's `model`; or give the orders to `SARIMAX`."
@@ -108,7 +109,7 @@ class ChosenArima(_FromOneStart):
     def __init__(self, choice: Choice, period: int):
         p, q, big_p, big_q, mean, d, big_d = choice.orders
         seasonal = (big_p, big_d, big_q, period) if big_p or big_d or big_q else None
-        super().__init__((p, d, q), seasonal, mean=bool(mean))
+        SARIMAX.__init__(self, (p, d, q), seasonal, mean=bool(mean))
         self.chosen, self.note, self.exact = choice.name, choice.note, choice.exact
         self.start = choice.start[choice.own]
 
@@ -141,7 +142,7 @@ class WidestArima(_FromOneStart, Candidates):
 
     def __init__(self, period: int, d: int = 0, seasonal_d: int = 0):
         seasonal = MOST_SEASONAL_LAGS * (period > 1)
-        super().__init__((MOST_LAGS, d, MOST_LAGS), (seasonal, seasonal_d, seasonal, period), mean=True)
+        SARIMAX.__init__(self, (MOST_LAGS, d, MOST_LAGS), (seasonal, seasonal_d, seasonal, period), mean=True)
         self.polynomial = None
 
     @property
@@ -156,10 +157,16 @@ class WidestArima(_FromOneStart, Candidates):
         return self
 
     def parameters(self, data: Observed) -> dict[str, Parameter]:
-        return self._declared(self.regressors(data).shape[1])
+        regressors = self.regressors(data).shape[1]
+        if not _can_be_squared(data.y):
+            raise ValueError(
+                f"The largest value of `y` is {np.nanmax(abs(data.y)):.3g} in size, so its variance is out of the "
+                "range of floating point. Change its unit."
+            )
+        return self._declared(regressors)
 
     def _starts_of_many(self, data: Observed, ys: np.ndarray) -> dict[str, np.ndarray]:
-        return {"variance": np.ones(len(ys))}
+        return {"variance": np.where(_can_be_squared(ys), 1.0, np.nan)}
 
     def _arima(self, params: Mapping[str, Array], steps: Steps) -> Arima:
         form = super()._arima(params, steps)
@@ -186,6 +193,12 @@ class WidestArima(_FromOneStart, Candidates):
     def form_only(self) -> Self:
         period, own = self.seasonal_order[3], self._differencing
         return altered(type(self)(period), polynomial=np.pad(own, (0, 3 + period * (period > 1) - len(own))))
+
+
+def _can_be_squared(ys: np.ndarray) -> np.ndarray:
+    """For each series (..., T, 1)."""
+    sizes = np.nanmax(abs(ys), axis=(-2, -1), initial=0)
+    return (sizes == 0) | ((sizes > 1 / _LARGEST) & (sizes < _LARGEST))
 
 
 def _from_partials(partials: np.ndarray) -> np.ndarray:

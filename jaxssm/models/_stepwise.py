@@ -7,7 +7,6 @@ Hyndman and Khandakar (2008), Automatic time series forecasting: the forecast pa
     Software 27(3). doi:10.18637/jss.v027.i03
 """
 
-import math
 from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
@@ -46,7 +45,7 @@ def stepwise(largest: Orders, observations: int) -> Generator[Orders, float, Non
     """Yields each candidate once, and is sent its criterion."""
     lags, tried = 1 if observations < FEW else 2, dict[Orders, float]()
     for first in ((0, 0, 0, 0, 1), (lags, lags, 1, 1, 1), (1, 0, 1, 0, 1), (0, 1, 0, 1, 1), (0, 0, 0, 0, 0)):
-        orders = Orders(*map(min, first, largest), largest.d, largest.seasonal_d)
+        orders = Orders._make([*map(min, first, largest), largest.d, largest.seasonal_d])
         if orders not in tried:
             tried[orders] = yield orders
     while len(tried) < _MOST_MODELS:
@@ -65,9 +64,3 @@ def _neighbours(orders: Orders) -> Iterator[Orders]:
     for ar, ma in _MOVES:
         yield orders._replace(ar=orders.ar + ar, ma=orders.ma + ma)
     yield orders._replace(mean=1 - orders.mean)
-
-
-def aicc(log_likelihood: float, parameters: int, differences: int) -> float:
-    """The criterion for a sample of that many `differences`. It is inf if they are too few."""
-    spare = differences - parameters - 1
-    return -2 * log_likelihood + 2 * parameters * differences / spare if spare > 0 else math.inf

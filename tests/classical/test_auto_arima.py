@@ -35,7 +35,9 @@ def peer_of(fit, y, **more):
     params = fit.params
     lags = 1 - np.sum(params.get("ar", 0)), 1 - np.sum(params.get("seasonal_ar", 0))
     at = [params["mean"] * np.prod(lags)] if "mean" in params else []
-    at += [params[name] for name in ("coefficients", "ar", "ma", "seasonal_ar", "seasonal_ma") if name in params]
+    at += [
+        params[name] for name in ("coefficients", "ar", "ma", "seasonal_ar", "seasonal_ma") if name in params
+    ]
     orders = {"order": (p, d, q), "seasonal_order": seasonal or (0, 0, 0, 0)}
     peer = sm.tsa.SARIMAX(y, trend="c" if "mean" in params else "n", **orders, **more)
     return peer, np.hstack([*at, params["variance"]])
@@ -93,7 +95,9 @@ def test_a_batch_against_statsmodels(fits):
     for k, y in enumerate(SERIES.values()):
         peer, at = peer_of(fits[k], y, simple_differencing=True)
         used = len(y) - peer.nobs
-        assert fits.log_likelihood[k] + used * np.log(2 * np.pi) / 2 == pytest.approx(peer.loglike(at), abs=1e-4)
+        assert fits.log_likelihood[k] + used * np.log(2 * np.pi) / 2 == pytest.approx(
+            peer.loglike(at), abs=1e-4
+        )
         assert fits.n_params[k] == len(at) + used
         expected = peer_of(fits[k], y, use_exact_diffuse=True)[0].filter(at).get_forecast(5)
         np.testing.assert_allclose(ahead.mean[k, :, 0], expected.predicted_mean, rtol=1e-6)
@@ -102,7 +106,7 @@ def test_a_batch_against_statsmodels(fits):
 
 @pytest.mark.filterwarnings("ignore")
 def test_no_neighbour_has_a_lower_aicc_by_statsmodels(fits):
-    y, fit = np.diff(SERIES["realgdp"]) * 100, fits["realgdp"]
+    y, fit = np.diff(SERIES["realgdp"]) * 100, fits["realgdp"]  # a unit that suits its optimiser
     p, d, q, *seasonal = map(int, filter(str.isdigit, fit.chosen))
     assert d == 1 and "drift" in fit.chosen
     aicc = lambda p, q: sm.tsa.SARIMAX(y, None, (p, 0, q), seasonal or (0, 0, 0, 0), "c").fit(disp=0).aicc
@@ -141,16 +145,24 @@ def test_checkpoints_and_pickles(fits, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_short_and_constant_series_get_simple_models():
-    ys = {"constant": np.full(30, 7.0), "zero": np.zeros(9), "line": np.arange(30.0), "short": [1.0, 4.0, 1.0]}
-    fits = ssm.fit_many(AutoARIMA(4), ys | {"flow": FLOW, "none": [np.nan]})
-    assert fits.status.name == ["ok"] * 5 + ["no_data"] and fits.chosen[-1] is None
-    assert fits.chosen[:4] == ["ARIMA(0,0,0) with mean"] * 2 + ["ARIMA(0,1,0) with drift", "ARIMA(0,0,0) with mean"]
+    ys = {
+        "constant": np.full(30, 7.0),
+        "zero": np.zeros(9),
+        "line": np.arange(30.0),
+        "short": [1.0, 4.0, 1.0],
+    }
+    fits = ssm.fit_many(AutoARIMA(4), ys | {"flow": FLOW, "huge": 1e200 * FLOW, "none": [np.nan]})
+    assert fits.status.name == ["ok"] * 5 + ["bad_data", "no_data"] and fits.chosen[5:] == [None, None]
+    assert fits.chosen[:4] == ["ARIMA(0,0,0) with mean"] * 2 + [
+        "ARIMA(0,1,0) with drift",
+        "ARIMA(0,0,0) with mean",
+    ]
     ahead = fits.forecast(2)
     np.testing.assert_allclose(ahead.mean[:4, :, 0], [[7, 7], [0, 0], [30, 31], [2, 2]], atol=1e-6)
     assert ahead.status.ok[:5].all()
     for k, word in enumerate(["is constant"] * 3 + ["too short"]):
         assert word in fits.messages[k] and word in " ".join(str(fits[k].summary()).split())
-    assert fits.messages[4] == ""
+    assert fits.messages[4] == "" and "Change its unit" in fits.messages[5]
 
 
 @pytest.mark.slow
@@ -158,7 +170,11 @@ def test_short_and_constant_series_get_simple_models():
 def test_regressors_and_missing_values(missing):
     rng = np.random.default_rng(0)
     x = pd.DataFrame({"price": rng.normal(size=303).cumsum(), "one": 1.0})
-    y = 2 * x["price"].to_numpy()[:300] + 5 + sm.tsa.arma_generate_sample([1, -0.5], [1], 300, distrvs=rng.normal)
+    y = (
+        2 * x["price"].to_numpy()[:300]
+        + 5
+        + sm.tsa.arma_generate_sample([1, -0.5], [1], 300, distrvs=rng.normal)
+    )
     y[rng.choice(np.arange(1, 299), missing, replace=False)] = np.nan
     fit, fits = ssm.fit(AutoARIMA(), y, inputs=x[:300]), ssm.fit_many(AutoARIMA(), [y, -y], inputs=x[:300])
     assert fits.chosen == [fit.chosen] * 2 and "mean" not in fit.params
@@ -166,7 +182,9 @@ def test_regressors_and_missing_values(missing):
     peer, at = peer_of(fit, y, exog=x[:300].to_numpy(), use_exact_diffuse=True)
     np.testing.assert_allclose([fit.log_likelihood, *fits.log_likelihood], peer.loglike(at), atol=1e-5)
     expected = peer.filter(at).forecast(3, exog=x[300:].to_numpy())
-    np.testing.assert_allclose(fits.forecast(future_inputs=x[300:]).mean[..., 0], [expected, -expected], rtol=1e-4)
+    np.testing.assert_allclose(
+        fits.forecast(future_inputs=x[300:]).mean[..., 0], [expected, -expected], rtol=1e-4
+    )
     np.testing.assert_allclose(fits.residuals()[0], fit.residuals(), atol=1e-4)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxssm._inference.batch.choices import plan_for
 from jaxssm._inference.batch.estimates import fit_or_report, gather_into, solver, store
-from jaxssm._inference.batch.plan import BatchPlan
+from jaxssm._inference.batch.plan import REFUSALS, BatchPlan
 from jaxssm._inference.batch.series import Batch
 from jaxssm._inference.batch.table import FLAG_NAMES, ResultTable
 from jaxssm._inference.optimizers.quasi_newton.restricted import Prepared, restricted_searches
@@ -17,6 +17,7 @@ from jaxssm._inference.parallel.vectorise import Placement
 from jaxssm._inference.problem.candidates import Candidates, Choice
 from jaxssm._inference.problem.prepare import as_observed, precision
 from jaxssm._inference.problem.ready_model import Observed, arima_sizes
+from jaxssm._numerics.status import Code
 
 
 def choose_and_fit_chunk(
@@ -38,8 +39,8 @@ def choose_and_fit_chunk(
         together = {k: each for k, each in choices.items() if each.searched and _is_default(plan, batch)}
         done = _fit_together(plan, widest, series, together, placement, table) if together else set()
         for k, choice in choices.items():
-            if k not in done:
-                _fit_alone(plan, batch, choice, table, k)
+            if k not in done and not _fit_alone(plan, batch, choice, table, k):
+                continue
             _hold_the_rest(plan, choice, table, k)
             table.details.setdefault(int(batch.places[k]), {})["choice"] = list(choice)
     return table
@@ -75,10 +76,15 @@ def _fit_together(
     return done
 
 
-def _fit_alone(plan: BatchPlan, batch: Batch, choice: Choice, table: ResultTable, k: int) -> None:
-    """Fit the picked model at its own size, and copy the result into the leading entries of the table's row."""
+def _fit_alone(plan: BatchPlan, batch: Batch, choice: Choice, table: ResultTable, k: int) -> bool:
+    """Fit the picked model at its own size, into the leading entries of the table's row. False if it is refused."""
     one, picked = batch.take(np.array([k])), plan_for(plan, choice)
-    picked = dataclasses.replace(picked, space=picked.set_up(one, 0).target.space)
+    try:
+        picked = dataclasses.replace(picked, space=picked.set_up(one, 0).target.space)
+    except REFUSALS as error:
+        table.put(k, code=Code.BAD_DATA)
+        table.details[int(batch.places[k])] = {"message": str(error)}
+        return False
     found = ResultTable.blank(one.places, picked.space, plan.dtype)
     fit_or_report(picked, one, found, 0)
     found.put(0, n_observations=table.columns["n_observations"][k])
@@ -91,6 +97,7 @@ def _fit_alone(plan: BatchPlan, batch: Batch, choice: Choice, table: ResultTable
             column.reshape(len(column), -1)[k, : len(values)] = values
     table.put(k, **{name: column[0] for name, column in found.columns.items()})
     table.details.update(found.details)
+    return True
 
 
 def _hold_the_rest(plan: BatchPlan, choice: Choice, table: ResultTable, k: int) -> None:

@@ -198,6 +198,8 @@ class Fits(Criteria[np.ndarray, np.ndarray], Storable):
             picked = Counter(filter(None, self.chosen)).most_common(_MOST_CHOICES)
             table = TextTable(["most often chosen", "series"], [[name, str(count)] for name, count in picked])
         notes = [f"{Code(code).name.lower()}: {MESSAGES[Code(code)]}" for code, _ in codes if code]
+        if simple := sum(bool(simplest_note(self._table, i)) for i in range(len(self))):
+            notes.append(f"{simple} series got the simplest model, without a search. `messages` says why.")
         return Summary(f"{name_of_build(build)}: separate fits", facts, [table], notes)
 
     def _run(self, verb: str, progress: bool, steps: int | None = None, **future: object) -> verbs.Result:

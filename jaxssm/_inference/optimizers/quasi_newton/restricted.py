@@ -23,6 +23,7 @@ from jaxssm._methods.base import Data
 from jaxssm._methods.gaussian.kalman import Kalman
 from jaxssm._numerics.padded import extended, size_class
 from jaxssm._numerics.steps import Steps
+from jaxssm._types import AnyArray
 
 _WIDTH = 32  # of a call on a CPU: a round of candidates has few series, and unused slots are copied
 
@@ -32,7 +33,7 @@ class Prepared(NamedTuple):
 
     skeleton: Skeleton  # of the widest model
     room: int
-    row: tuple[np.ndarray, np.ndarray, list[np.ndarray]]  # y, the regressors, and the model's arrays
+    row: tuple[np.ndarray, np.ndarray, list[AnyArray]]  # y, the regressors, and the model's arrays
 
     @staticmethod
     def of(widest: Candidates, data: Observed, orders: tuple[int, ...]) -> "Prepared":
@@ -46,7 +47,7 @@ class Prepared(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Candidate:
+class _RestrictedRow:
     skeleton: Skeleton
     room: int
 
@@ -69,4 +70,4 @@ def restricted_searches(
     placement = placement if placement.devices else Placement(most=_WIDTH)
     for (skeleton, room, _), ks in alike.items():
         rows = jax.tree.map(lambda *leaves: np.stack(leaves), *(series[k].row for k in ks)), free[ks]
-        yield np.array(ks), Searches(_Candidate(skeleton, room), space, logarithmic, rows, placement)
+        yield np.array(ks), Searches(_RestrictedRow(skeleton, room), space, logarithmic, rows, placement)
