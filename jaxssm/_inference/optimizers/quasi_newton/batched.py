@@ -12,6 +12,7 @@ from jaxssm._inference.optimizers.quasi_newton.search import Solution, default_s
 from jaxssm._inference.parallel.progress import ProgressBar
 from jaxssm._inference.parallel.scheduler import in_chunks
 from jaxssm._inference.parallel.vectorise import Placement, Vectorised
+from jaxssm._inference.problem.candidates import Restricted
 from jaxssm._inference.problem.prepare import precision
 from jaxssm._inference.problem.target import LogDensity, Loss, Target, Terms, loss
 from jaxssm._jax.fusion import fuse
@@ -60,7 +61,8 @@ def _search(
 ) -> tuple[Solution, Loss]:
     vary, shared, logarithmic = parts
     target = vary(shared, row)
-    return fuse(lambda: minimise(lambda x: loss(target, x), start, logarithmic, max_steps))
+    free = target.free if isinstance(target, Restricted) else None
+    return fuse(lambda: minimise(lambda x: loss(target, x), start, logarithmic, max_steps, free))
 
 
 @dataclass(frozen=True)

@@ -81,6 +81,7 @@ class SearchState(NamedTuple):
     position: Array  # of the descent, in the basis
     heading: Array  # the descent's direction, in the basis
     memory: two_loop.Memory
+    free: Array | None = None  # the coordinates to probe, where some are known to be at their minimum
 
     @property
     def solution(self) -> Solution:
@@ -89,12 +90,17 @@ class SearchState(NamedTuple):
 
 
 def minimise(
-    objective: Objective, start: Float[Array, " d"], logarithmic: Bool[ArrayLike, " d"], max_steps: ArrayLike
+    objective: Objective,
+    start: Float[Array, " d"],
+    logarithmic: Bool[ArrayLike, " d"],
+    max_steps: ArrayLike,
+    free: Bool[Array, " d"] | None = None,
 ) -> tuple[Solution, Any]:
     """The whole search as one traceable loop, for `jit`, `lax.map` and `vmap`, and its last evaluation.
 
     `objective` returns a tuple that begins with the value and the gradient. With `max_steps` zero it is only
-    evaluated at the start, so plain evaluations need no second compilation.
+    evaluated at the start, so plain evaluations need no second compilation. Only the `free` coordinates are
+    probed: the gradient along the others must stay zero.
     """
     if len(start) == 0:
         last = objective(start)
@@ -108,7 +114,7 @@ def minimise(
         return lax.cond(search.max_steps > 0, advance, stop, search, *last[:2]), last
 
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), objective.eval_shape(start))
-    first = begin(start, logarithmic, max_steps), blank
+    first = begin(start, logarithmic, max_steps)._replace(free=free), blank
     search, last = lax.while_loop(lambda state: state[0].code == RUNNING, step, first)
     return search.solution, last
 
@@ -173,7 +179,8 @@ def _next_axis(search: SearchState, after: ArrayLike) -> Array:
     """The next row to probe, or d if none is left. The first round skips logarithmic coordinates."""
     axes = np.arange(len(search.trial), dtype=np.int32)
     xp = arithmetic(search.trial)
-    return xp.where((axes > after) & ((search.round > 0) | ~search.logarithmic), axes, len(axes)).min()
+    wanted = (axes > after) & ((search.round > 0) | ~search.logarithmic)
+    return xp.where(wanted if search.free is None else wanted & search.free, axes, len(axes)).min()
 
 
 def _at_start(search: SearchState, start: Point) -> SearchState:
@@ -247,10 +254,11 @@ def _descend_or_end(search: SearchState, progressing: Array) -> SearchState:
         (remaining < _ROUGH + noise) & ~search.blocked, np.int32(Code.OK), np.int32(Code.STALLED)
     )
     diagonal_basis = lambda: abs(search.basis) * np.eye(d, dtype=gradient.dtype)
+    first = np.int32(0) if search.free is None else _next_axis(search._replace(round=search.round + 1), -1)
     return search._replace(
         code=xp.where(ends & settled, verdict, np.int32(RUNNING)),
         basis=xp.either(ends, diagonal_basis, lambda: search.basis),
-        axis=xp.where(ends, np.int32(0), search.axis),
+        axis=xp.where(ends, first, search.axis),
         round=search.round + ends,
         round_value=xp.where(ends, here.value, search.round_value),
         blocked=search.blocked & ~ends,
