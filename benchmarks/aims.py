@@ -58,6 +58,12 @@ WORKS = {
     "M3 yearly": Work(
         "m3", "`fit_many`, 645 yearly series, ARIMA(1, 1, 1)", {"statsforecast": faster(5, on_old_jax=2.5)}
     ),
+    "M3 automatic": Work(
+        "auto_arima", "`AutoARIMA`, 1,428 monthly series", {"statsforecast": faster(10, on_old_jax=5)}
+    ),
+    "M3 automatic, cold": Work(
+        "auto_arima", "the same, with compilation", {"statsforecast": faster(10, on_old_jax=5)}
+    ),
     "one ARIMA": Work(
         "single", "`fit`, ARIMA(1, 1, 1), mean of five real series", {"statsmodels": faster(1)}
     ),

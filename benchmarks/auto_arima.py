@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxssm as ssm
 
-from .timing import QUICK, installed, one_blas_thread, processor_seconds
+from .timing import QUICK, installed, one_blas_thread, processor_seconds, record
 
 PERIODS = {"monthly": 12, "quarterly": 4, "yearly": 1, "other": 1}
 # R's auto.arima, as given by the Monash forecasting archive and by the vignette of the Mcomp package.
@@ -73,6 +73,8 @@ def speed() -> None:
     own, other = (mase(sample, each, truth[drawn], 12).mean() for each in (forecasts[drawn], expected))
     print(f"Their MASE is {own:.3f} by jaxssm and {other:.3f} by statsforecast.")
     assert abs(own / other - 1) < 0.1  # the two may find different maxima, and so choose differently
+    record("M3 automatic", "statsforecast", warm, theirs)
+    record("M3 automatic, cold", "statsforecast", cold, theirs)
 
 
 def accuracy() -> None:

@@ -11,7 +11,7 @@ from jaxssm._inference.optimizers.base import advice
 from jaxssm._inference.parameters.effects import spread_name
 from jaxssm._inference.parameters.transforms import Fixed
 from jaxssm._inference.predictive.subject import Subject
-from jaxssm._inference.problem.ready_model import ReadyModel
+from jaxssm._inference.problem.ready_model import ReadyModel, notes_of
 from jaxssm._inference.problem.target import Build
 from jaxssm._inference.report.residual_tests import default_lags, residual_tests
 from jaxssm._inference.report.summary import Summary, TextTable, number
@@ -123,7 +123,7 @@ def summarise(fit: FitInterior, level: float) -> Summary:
         for flag, labels in by_flag(fit.flags).items()
     ]
     title = f"{name_of_build(target.build)}: {kind}"
-    return Summary(title, facts, tables, [*notes, *fit.estimation.notes])
+    return Summary(title, facts, tables, [*notes_of(target.build), *notes, *fit.estimation.notes])
 
 
 def _estimates(what: str, rows: Sequence[EstimateRow], level: float) -> TextTable:
