@@ -77,6 +77,7 @@ NAMES: dict[str, str] = {
     "_methods.particle.steering:AbstractSteeredProposal": "_methods.particle.proposals.conditioning:AbstractConditionedProposal",
     "_model.feedback:Last": "_model.feedback:LastStep",
     "_verbs.onward:Onward": "_verbs.stepping:LabelledContinuation",
+    "_verbs.public:log_likelihood": "_inference.problem.likelihood:log_likelihood",
     "models._influenza:_Spread": "models._influenza_released:_Spread",
     "models._influenza:_Start": "models._influenza:_IndexCase",
 }

@@ -2,7 +2,15 @@
 
 from .compiled import evaluate, evaluate_steps
 from .problem import Problem, prepare
-from .public import filter, forecast, log_likelihood, sample_states, simulate, smooth, smooth_disturbances
+from .public import (
+    filter,
+    forecast,
+    sample_states,
+    series_log_likelihood,
+    simulate,
+    smooth,
+    smooth_disturbances,
+)
 
 __all__ = [
     "Problem",
@@ -10,9 +18,9 @@ __all__ = [
     "evaluate_steps",
     "filter",
     "forecast",
-    "log_likelihood",
     "prepare",
     "sample_states",
+    "series_log_likelihood",
     "simulate",
     "smooth",
     "smooth_disturbances",

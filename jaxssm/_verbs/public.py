@@ -58,7 +58,7 @@ def _verb(fn: Callable[Arguments, Out]) -> Callable[Arguments, Out]:
         with own_settings():
             out = fn(*args, **keywords)
             status = out[1] if isinstance(out, tuple) else getattr(out, "status", None)
-            if raises and fn.__name__ == "log_likelihood" and status is None and not is_traced(out):
+            if raises and fn.__name__ == "series_log_likelihood" and status is None and not is_traced(out):
                 status = fn(*args, **keywords | {"with_status": True})[1]  # type: ignore[index, operator, arg-type]
             if (
                 raises
@@ -73,7 +73,7 @@ def _verb(fn: Callable[Arguments, Out]) -> Callable[Arguments, Out]:
 
 
 @_verb
-def log_likelihood(
+def series_log_likelihood(
     model: Model,
     y: TableLike,
     *,
@@ -84,7 +84,7 @@ def log_likelihood(
     key: PRNGKeyArray | None = None,
     with_status: bool = False,
 ) -> Any:
-    """That of one series. The public function of this name, which also takes a panel, has the details."""
+    """The public `log_likelihood`, which also takes a panel, has the details."""
     problem = prepare(model, y, times=times, inputs=inputs, t0=t0, method=method, key=key, padding="all")
     total, status = compiled.run(
         compiled.evaluate, problem.method, model, padded(problem.method, model, problem.data)

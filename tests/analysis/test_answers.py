@@ -81,6 +81,17 @@ def test_the_seat_belt_law(shared_data):
 
 
 @pytest.mark.slow
+def _step_likelihood(y, row, variance, without):
+    """Laplace's likelihood of a Poisson random walk with a free jump at `row`, by dense Newton steps."""
+    differences, seen = np.diff(np.eye(len(y)), axis=0), np.arange(len(y)) != without
+    precision = lambda rows: rows.T @ rows / variance
+    prior, x = precision(np.delete(differences, row - 1, axis=0)), np.full(len(y), np.log(y.mean()))
+    for _ in range(30):
+        x += np.linalg.solve(prior + np.diag(seen * np.exp(x)), seen * (y - np.exp(x)) - prior @ x)
+    curvature = precision(differences) + np.diag(seen * np.exp(x))
+    return seen @ (y * x - np.exp(x)) - x @ prior @ x / 2 - np.linalg.slogdet(curvature)[1] / 2
+
+
 def test_breaks_in_counts():
     rng = np.random.default_rng(0)
     y = rng.poisson(np.exp(1 + 0.02 * rng.normal(size=120).cumsum() + 1.2 * (np.arange(120) >= 70))).astype(
@@ -89,8 +100,7 @@ def test_breaks_in_counts():
     y[30] = 20
     model, held = ssm.models.Structural(family=ssm.families.Poisson()), {"level_variance": ssm.fixed(4e-4)}
     found = ssm.fit(model, y, held).breaks().query("significant").sort_values("time")
-    deviance = lambda counts: -counts.sum() * np.log(counts.mean())
-    change = min(range(32, 119), key=lambda k: deviance(y[31:k]) + deviance(y[k:]))  # between constant means
+    change = max(range(65, 75), key=lambda row: _step_likelihood(y, row, 4e-4, without=30))
     assert found[["time", "kind"]].to_numpy().tolist() == [[30, "outlier"], [change, "level"]]
 
 

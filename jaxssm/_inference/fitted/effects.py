@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxssm._inference.parameters.effects import Effects
 from jaxssm._inference.parameters.space import Space, jacobians
-from jaxssm._inference.predictive.subject import ImportanceSample, Subject
+from jaxssm._inference.predictive.subject import EffectSample, Subject
 from jaxssm._inference.uncertainty.wald import Uncertainty, normal_quantile
 from jaxssm._jax.programs import bind
 
@@ -54,7 +54,7 @@ def _constrained(space: Space, xs: Array) -> dict[str, Array]:
     return jax.vmap(lambda x: space.constrain(x)[0])(xs)
 
 
-def own_law(effects: Effects, subject: Subject, sample: ImportanceSample | None) -> OwnLaw:
+def own_law(effects: Effects, subject: Subject, sample: EffectSample | None) -> OwnLaw:
     space, x = effects.individual, subject.vector(subject.mode)
     values = {name: each[0] for name, each in own_values(space, x[None]).items()}
     if sample is None:

@@ -21,7 +21,7 @@ from jaxssm._inference.predictive import mixture, smoothing
 from jaxssm._inference.predictive.data_scale import log_jacobians, on_data_scale
 from jaxssm._inference.predictive.pooled import pooled_residuals
 from jaxssm._inference.predictive.subject import (
-    ImportanceSample,
+    EffectSample,
     Subject,
     effective_draws,
     even_draws,
@@ -144,7 +144,7 @@ class FitInterior(Criteria[float, int]):
         return [each.with_constants({k: v[i] for k, v in values.items()}) for i, each in enumerate(members)]
 
     @_kept
-    def sample(self) -> ImportanceSample | None:
+    def sample(self) -> EffectSample | None:
         """The conditional law of a subject's effects, unless that is normal."""
         assert self.subject is not None
         found = importance_sample(self.subject, self.setup)

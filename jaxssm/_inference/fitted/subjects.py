@@ -13,7 +13,7 @@ from jaxssm._inference.fitted.interior import FitInterior
 from jaxssm._inference.fitted.profiles import require_success
 from jaxssm._inference.predictive.pooled import pooled_residuals
 from jaxssm._inference.predictive.subject import (
-    ImportanceSample,
+    EffectSample,
     Subject,
     effective_draws,
     for_each_subject,
@@ -50,7 +50,7 @@ def residuals_at_a_draw(fit: FitInterior) -> Float[np.ndarray, "B T p"]:
     return pooled_residuals(fit.setup, fit.optimum.x, np.array(_for_each(fit, draw), fit.setup.dtype))
 
 
-def _for_each(fit: FitInterior, task: Callable[[int, Subject, ImportanceSample | None], Out]) -> list[Out]:
+def _for_each(fit: FitInterior, task: Callable[[int, Subject, EffectSample | None], Out]) -> list[Out]:
     """`for_each_subject`, with a warning of those whose samples are poor."""
     setup, modes = fit.setup, fit.modes
     assert modes is not None

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from jaxssm._inference.optimizers.base import Estimation
 from jaxssm._inference.optimizers.spreads import modes_by
-from jaxssm._inference.predictive.subject import ImportanceSample, Subject, for_each_subject, resampled
+from jaxssm._inference.predictive.subject import EffectSample, Subject, for_each_subject, resampled
 from jaxssm._inference.problem.frozen import PartlyFrozen
 from jaxssm._inference.problem.population import Population
 from jaxssm._inference.problem.prepare import Setup
@@ -78,7 +78,7 @@ def _is_stuck(found: Estimation) -> bool:
 
 
 def _frozen_at(
-    target: Population, x: np.ndarray, modes: EffectModes, frozen: np.ndarray, samples: list[ImportanceSample]
+    target: Population, x: np.ndarray, modes: EffectModes, frozen: np.ndarray, samples: list[EffectSample]
 ) -> PartlyFrozen:
     count, size = modes.mode.shape
     means, roots = np.zeros((count, size)), np.tile(np.eye(size), (count, 1, 1))
@@ -97,9 +97,7 @@ def _frozen_at(
     return dataclasses.replace(blank, nodes=nodes.astype(x.dtype), log_weights=log_weights.astype(x.dtype))
 
 
-def _calibrated(
-    sample: ImportanceSample, chosen: np.ndarray, mean: np.ndarray, root: np.ndarray
-) -> np.ndarray:
+def _calibrated(sample: EffectSample, chosen: np.ndarray, mean: np.ndarray, root: np.ndarray) -> np.ndarray:
     """Weights that give the chosen points the whole sample's means and covariances, on which standard errors hang."""
     z, (rows, columns) = np.linalg.solve(root, (sample.effects - mean).T).T, np.tril_indices(len(mean))
     moments = np.column_stack([np.ones(len(z)), z, z[:, rows] * z[:, columns]])

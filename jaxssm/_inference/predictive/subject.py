@@ -54,7 +54,7 @@ class Subject(NamedTuple):
         return self.mode + scores @ self.root.T
 
 
-class ImportanceSample(NamedTuple):
+class EffectSample(NamedTuple):
     """`heights` are the log-likelihoods less b'b / 2, and `log_integral` is the marginal log-likelihood."""
 
     effects: Float[np.ndarray, "N q"]
@@ -75,7 +75,7 @@ class ImportanceSample(NamedTuple):
         return subject._replace(mode=mean, root=root)
 
 
-def importance_sample(subject: Subject, setup: Setup) -> ImportanceSample | None:
+def importance_sample(subject: Subject, setup: Setup) -> EffectSample | None:
     """None if the normal approximation is exact. `setup` is that of the series alone."""
     if np.isnan(setup.target.data.y).all():
         return None
@@ -97,14 +97,14 @@ def importance_sample(subject: Subject, setup: Setup) -> ImportanceSample | None
             heights = np.append(heights, heights_at(effects[len(heights) :]))
             log_weights = heights - np.logaddexp.reduce([_log_density(law, effects) for law in laws])
             total = np.logaddexp.reduce(log_weights)
-            sample = ImportanceSample(effects, heights, np.exp(log_weights - total), total - np.log(_SHARE))
+            sample = EffectSample(effects, heights, np.exp(log_weights - total), total - np.log(_SHARE))
             if effective_draws(sample) > _ENOUGH or len(laws) >= _MOST_SHARES or not np.isfinite(total):
                 return sample
             laws += [wider(sample.matched(subject), times) for times in (1.0, 1.5)]
 
 
 def for_each_subject(
-    setup: Setup, modes: EffectModes, task: Callable[[int, Subject, ImportanceSample | None], Out]
+    setup: Setup, modes: EffectModes, task: Callable[[int, Subject, EffectSample | None], Out]
 ) -> list[Out]:
     """`task(position, subject, sample)` for each series of a population, on all cores."""
 
@@ -116,7 +116,7 @@ def for_each_subject(
     return [each for part in parts for each in part]
 
 
-def effective_draws(sample: ImportanceSample | None) -> float:
+def effective_draws(sample: EffectSample | None) -> float:
     return np.inf if sample is None else float(1 / (sample.weights @ sample.weights))
 
 
@@ -131,21 +131,21 @@ def warn_if_uneven(sizes: dict[str, float]) -> None:
         )
 
 
-def even_draws(subject: Subject, sample: ImportanceSample | None) -> Float[np.ndarray, "DRAWS n"]:
+def even_draws(subject: Subject, sample: EffectSample | None) -> Float[np.ndarray, "DRAWS n"]:
     """Equally weighted unconstrained vectors, which are always the same."""
     if sample is None:
         return subject.vector(subject.effects(normal_points(DRAWS, len(subject.mode))))
     return subject.vector(sample.effects[resampled(sample, DRAWS)])
 
 
-def resampled(sample: ImportanceSample, count: int) -> np.ndarray:
+def resampled(sample: EffectSample, count: int) -> np.ndarray:
     """The indices of equally weighted points. Taking them in the order of one effect spreads them evenly along it."""
     order = np.argsort(sample.effects[:, 0])
     return order[np.searchsorted(np.cumsum(sample.weights[order]), (np.arange(count) + 0.5) / count)]
 
 
 def random_effects(
-    subject: Subject, sample: ImportanceSample | None, n: int, generator: np.random.Generator
+    subject: Subject, sample: EffectSample | None, n: int, generator: np.random.Generator
 ) -> Float[np.ndarray, "n q"]:
     """Independent draws from the law."""
     if sample is None:

@@ -50,7 +50,7 @@ def log_likelihood(
     -5.089
     """
     if not isinstance(y, Panel):
-        return _verbs.log_likelihood(
+        return _verbs.series_log_likelihood(
             model if params is None else _builder(model, params, {})(dict(params)),  # type: ignore[arg-type]
             y,
             times=times,

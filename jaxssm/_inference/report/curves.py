@@ -14,7 +14,7 @@ from jaxssm._types import TimesLike
 _POINTS = 120
 
 
-class Curves(NamedTuple):
+class SubjectCurves(NamedTuple):
     """`population` is what the model expects at the medians, without the series' data. It is None if that fails."""
 
     individual: Marginals
@@ -35,13 +35,13 @@ def dense_times(fit: FitInterior) -> TimesLike | None:
     return days.unique().union(days[0] + (days[-1] - days[0]) * np.linspace(0, 1, _POINTS)[:-1])
 
 
-def curves(fit: FitInterior, at: TimesLike | None) -> Curves:
+def curves(fit: FitInterior, at: TimesLike | None) -> SubjectCurves:
     """For one series of a panel, at its rows or at those times."""
     setup, own = fit.setup, fit.optimum.x
     fitted = lambda setup, x: on_data_scale(smooth(setup, x[None], at, np.nan).fitted, setup.transform)
     individual = fitted(setup, own)
     blank = setup._replace(target=with_data(setup.target, y=np.full_like(setup.target.data.y, np.nan)))
     try:
-        return Curves(individual, fitted(blank, fit.subject.centre if fit.subject else own))
+        return SubjectCurves(individual, fitted(blank, fit.subject.centre if fit.subject else own))
     except ValueError:
-        return Curves(individual, None)
+        return SubjectCurves(individual, None)

@@ -72,7 +72,7 @@ def _members(fit: FitInterior) -> list[FitInterior]:
 
 def _values(fit: FitInterior) -> np.ndarray:
     """The observed cells, sorted and in float32, so that neither order nor precision affects a comparison."""
-    y = np.asarray(fit.setup.target.data.y, np.float32)
+    y = np.asarray(fit.setup.original, np.float32)
     return np.sort(y[~np.isnan(y)])
 
 

@@ -50,7 +50,7 @@ class _Tilted(NamedTuple):
     log_density: Array
 
 
-class _Rule(NamedTuple):
+class _AdaptedRule(NamedTuple):
     """Nodes for θ - μ with their log weights, and the normal law at the mode."""
 
     nodes: Array
@@ -72,7 +72,7 @@ def _sorted(values: Array) -> Array:
     return jnp.where(ranks == places[:, None], values, 0).sum(1)
 
 
-def _rule(log_prob: Callable[[Array], Array], precision: Array, guess: Array | None) -> _Rule:
+def _rule(log_prob: Callable[[Array], Array], precision: Array, guess: Array | None) -> _AdaptedRule:
     def smooth(y: Array, variance: Array) -> Array:
         return jnp.where(jnp.isnan(y), 0, y / (1 + precision * variance))
 
@@ -105,7 +105,7 @@ def _rule(log_prob: Callable[[Array], Array], precision: Array, guess: Array | N
     # Far out a density may overflow, and must not be differentiated there.
     trial = log_weights + _log_prior(precision, nodes) + jax.vmap(log_prob)(nodes)
     dropped = trial < trial.max() - _NEGLIGIBLE
-    return _Rule(
+    return _AdaptedRule(
         jnp.where(dropped, mode, nodes), jnp.where(dropped, -jnp.inf, log_weights), mode, spread, improper
     )
 
