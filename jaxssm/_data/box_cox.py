@@ -27,6 +27,16 @@ class BoxCox(NamedTuple):
         return f"Box-Cox {self.power:.3g}" if self.power or self.estimated else "log"
 
 
+class EachBoxCox(NamedTuple):
+    """The transforms of a batch's series."""
+
+    each: tuple[BoxCox, ...]
+
+    def inverse(self, z: np.ndarray) -> np.ndarray:
+        """Of values (..., B, T, p)."""
+        return np.stack([own.inverse(z[..., k, :, :]) for k, own in enumerate(self.each)], axis=-3)
+
+
 def read_transform(transform: object) -> BoxCox | None:
     """For "boxcox", the logarithm stands in until the power has been estimated."""
     if transform is None:

@@ -14,7 +14,7 @@ from jaxssm._inference.batch.series import Batch
 from jaxssm._inference.batch.stacks import OwnTarget, Stack, stacked
 from jaxssm._inference.batch.table import ResultTable
 from jaxssm._inference.fitted.interior import FitInterior
-from jaxssm._inference.mle.fitting import estimate
+from jaxssm._inference.mle.estimating import estimate
 from jaxssm._inference.optimizers.exact_fit import are_exact
 from jaxssm._inference.optimizers.optimum import fit_status
 from jaxssm._inference.optimizers.quasi_newton.arima_search import can_keep

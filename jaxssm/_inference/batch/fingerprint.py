@@ -39,7 +39,9 @@ def describe(plan: BatchPlan, batch: Batch) -> dict[str, Any]:
         setup = plan.set_up(batch, plan.first)
         settings = {"method": _settings(setup.target.method), "optimizer": _settings(optimizer)}
     key = None if plan.key is None else jax.random.key_data(plan.key).tolist()
-    data = {"constants": None} | {name: _digest(value) for name, value in batch.arguments.items()}
+    data = {"constants": None, "transform": None} | {
+        name: _digest(value) for name, value in batch.arguments.items()
+    }
     return (
         {"ys": _digest([batch.ys, list(map(str, batch.names))])}
         | data

@@ -1,30 +1,24 @@
 """Fitting many separate series."""
 
-import functools
 import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
-import numpy as np
 import numpy.typing as npt
 from jaxtyping import PRNGKeyArray
 
-from jaxssm._inference.batch.checkpoint import Checkpoint
-from jaxssm._inference.batch.choosing import choose_and_fit_chunk
-from jaxssm._inference.batch.estimates import fit_chunk
+from jaxssm._data.box_cox import read_transform
 from jaxssm._inference.batch.plan import BatchPlan
 from jaxssm._inference.batch.result import Fits
+from jaxssm._inference.batch.running import fit_table
 from jaxssm._inference.batch.series import Batch
-from jaxssm._inference.batch.table import ResultTable
-from jaxssm._inference.mle.fitting import Options
+from jaxssm._inference.batch.transforms import with_best_powers
+from jaxssm._inference.mle.estimating import Options
 from jaxssm._inference.optimizers.choice import OptimizerLike
 from jaxssm._inference.optimizers.multistart import StartsLike
 from jaxssm._inference.parallel.progress import ProgressBar
-from jaxssm._inference.parallel.scheduler import in_chunks
-from jaxssm._inference.parallel.vectorise import Placement
 from jaxssm._inference.parameters.space import Declarations
-from jaxssm._inference.problem.candidates import Candidates
 from jaxssm._inference.problem.panel import Panel
 from jaxssm._inference.problem.target import Build
 from jaxssm._methods.base import AbstractMethod
@@ -49,6 +43,7 @@ def fit_many(
     starts: StartsLike = None,
     max_steps: int | None = None,
     errors: str = "observed",
+    transform: str | float | None = None,
     dtype: npt.DTypeLike = "float64",
     progress: bool = True,
     chunk_size: int | None = None,
@@ -66,6 +61,7 @@ def fit_many(
         params, times, inputs, t0: as in `fit`, for all series; or a list with an entry for each. An array of
             times or inputs may have a leading axis B.
         key: series i gets `jax.random.fold_in(key, i)`.
+        transform: as in `fit`. With "boxcox" each series gets its own power, and these are found one by one.
         chunk_size: how many series are handled at a time. By default a CPU takes about a second's worth.
         devices: JAX devices to vectorise and shard over; by default all local accelerators.
         client: a `dask.distributed.Client`, whose workers then do the fitting.
@@ -79,53 +75,16 @@ def fit_many(
     ((2,), [True, True])
     """
     batch = Batch.of(ys, params=params, times=times, inputs=inputs, t0=t0)
+    box_cox = read_transform(transform)
+    batch = batch.with_settled(transform=box_cox) if box_cox else batch
     size = None if chunk_size is None else check_count(chunk_size, "`chunk_size`", 1)
     _check_workers(devices, client)
     plan = BatchPlan.of(build, batch, method, key, Options.of(optimizer, starts, max_steps, errors), dtype)
+    if box_cox and box_cox.estimated:
+        batch = with_best_powers(build, plan, batch, progress)
     with ProgressBar("Fitting", "series", len(batch), progress) as bar:
-        return fit_batch(plan, batch, bar, size, devices, client, checkpoint)
-
-
-def fit_batch(
-    plan: BatchPlan,
-    batch: Batch,
-    bar: ProgressBar,
-    size: int | None = None,
-    devices: Sequence[jax.Device] | None = None,
-    client: "Client | None" = None,
-    folder: str | os.PathLike[str] | None = None,
-) -> Fits:
-    whole, done = ResultTable.blank(batch.places, plan.space, plan.dtype), np.zeros(len(batch), bool)
-    checkpoint = None if folder is None else Checkpoint(folder, plan, batch)
-    plan = checkpoint.plan if checkpoint else plan
-    for table in checkpoint.tables() if checkpoint else ():
-        whole.take_in(table)
-        done[table.places] = True
-    if done.any():
-        bar.update(int(done.sum()))
-
-    def receive(_: np.ndarray, table: ResultTable) -> None:
-        if checkpoint is not None:
-            checkpoint.store(table)
-        whole.take_in(table)
-
-    if plan.host_driven:
-        scheduling = Placement().scheduling
-    elif client is None:
-        scheduling = _scheduling(len(batch), devices, size)
-    else:  # the workers may have accelerators that this machine lacks
-        scheduling = client.submit(_scheduling, len(batch), None, size, pure=False).result()
-    scheduling |= {} if size is None else {"largest": size, "fixed": True}
-    scheduling["first"] = plan.first_chunk
-    each_chunk = choose_and_fit_chunk if isinstance(plan.build, Candidates) else fit_chunk
-    task = functools.partial(each_chunk, plan, devices, scheduling["largest"])
-    order = np.argsort(batch.lengths(), kind="stable")  # so that a chunk has few shapes
-    in_chunks(task, order[~done[order]], receive, bar, take=batch.take, client=client, **scheduling)
-    return Fits(plan, batch, whole)
-
-
-def _scheduling(count: int, devices: Sequence[jax.Device] | None, size: int | None) -> dict[str, Any]:
-    return Placement.of(count, devices, size).scheduling
+        plan, table = fit_table(plan, batch, bar, size, devices, client, checkpoint)
+    return Fits(plan, batch, table)
 
 
 def _check_workers(devices: Sequence[jax.Device] | None, client: "Client | None") -> None:

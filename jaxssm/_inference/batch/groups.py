@@ -99,10 +99,22 @@ def _alike(plan: BatchPlan, batch: Batch) -> list[list[_ReadSeries]]:
             y, steps, labels = read(batch.series(ks[0]))
             table = y if len(ks) == 1 else read(batch.side_by_side(ks))[0]
             ys = np.ascontiguousarray(np.moveaxis(np.reshape(table, (len(y), len(ks), -1)), 1, 0), np.float64)
-            if not np.isnan(y).all():
+            block = _transformed(batch, _ReadSeries(ks, ys, steps, labels))
+            if len(block.ks) and not np.isnan(y).all():
                 kind = labels.names, labels.width, labels.input_layout, batch.columns(ks[0])
-                kinds[ks[0] if plan.continuous else kind].append(_ReadSeries(ks, ys, steps, labels))
+                kinds[ks[0] if plan.continuous else kind].append(block)
     return list(kinds.values())
+
+
+def _transformed(batch: Batch, block: _ReadSeries) -> _ReadSeries:
+    """As the model sees them, without the series that the transform refuses."""
+    if "transform" not in batch.arguments:
+        return block
+    kept = ~(block.ys <= 0).any(axis=(1, 2))
+    ys = [
+        batch.argument("transform", k).forward(y) for k, y in zip(block.ks[kept], block.ys[kept], strict=True)
+    ]
+    return block._replace(ks=block.ks[kept], ys=np.array(ys))
 
 
 def _like_the_first(plan: BatchPlan, batch: Batch, blocks: list[_ReadSeries]) -> Iterator[Group]:
@@ -127,6 +139,8 @@ def _like_the_first(plan: BatchPlan, batch: Batch, blocks: list[_ReadSeries]) ->
         return
     scattered = hasattr(plan.options.starts, "__index__")
     names = None if scattered else _starts(target.build, [first._replace(ys=first.ys[:1])])
+    if names is None and batch.arguments.get("estimated_on"):  # each model must see only those rows
+        return
     if names is None:
         for block in blocks:
             group, observed = group_of(block, points), as_observed(block.ys[0], block.steps, block.labels)

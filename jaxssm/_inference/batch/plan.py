@@ -12,16 +12,17 @@ from jaxtyping import PRNGKeyArray
 
 from jaxssm._data.frames import is_blank
 from jaxssm._inference.batch.series import Batch
-from jaxssm._inference.mle.fitting import Options
+from jaxssm._inference.mle.estimating import Options
 from jaxssm._inference.optimizers.choice import OptimizerLike, is_for_particles, is_plain_lbfgs
 from jaxssm._inference.optimizers.multistart import starting_points
 from jaxssm._inference.parameters.space import Space
 from jaxssm._inference.problem.arima_target import count_arima_states
 from jaxssm._inference.problem.candidates import Candidates
 from jaxssm._inference.problem.euler_drawn import euler_drawn
-from jaxssm._inference.problem.prepare import Setup, check_build, precision, set_up
+from jaxssm._inference.problem.prepare import Setup, check_build, precision, with_series
 from jaxssm._inference.problem.ready_model import in_a_batch
 from jaxssm._inference.problem.target import Build, Target
+from jaxssm._inference.problem.transformed import NO_TIMING, set_up_transformed
 from jaxssm._inference.report.tables import name_of_build
 from jaxssm._jax.programs import bind
 from jaxssm._methods.base import AbstractMethod
@@ -119,6 +120,11 @@ class BatchPlan(Storable):
         cause.add_note(f"In series {batch.names[k]!r}. No series that was tried could be fitted.")
         raise cause
 
+    def resized(self, batch: Batch, continuous: bool) -> "BatchPlan":
+        """For the same series with more rows."""
+        sizes = () if batch.is_rectangular() else _few_sizes(batch.lengths())
+        return dataclasses.replace(self, sizes=sizes, continuous=continuous)
+
     def as_released(self, batch: Batch) -> "BatchPlan":
         """With the parameters' coordinates of release 0.1.0, in which its checkpoints hold their vectors."""
         plan = dataclasses.replace(self, bound=False)
@@ -137,7 +143,14 @@ class BatchPlan(Storable):
             "constants": batch.argument("constants", k) if "constants" in batch.arguments else None,
             "bound": self.bound,
         }
-        return set_up(self.build, batch.series(k, named), batch.argument("params", k), self.dtype, **keywords)
+        params, transform = batch.argument("params", k), batch.transform(k)
+        of = lambda y, **more: set_up_transformed(
+            self.build, y, params, self.dtype, transform, **keywords | more
+        )
+        if "estimated_on" not in batch.arguments or not (rows := batch.argument("estimated_on", k)):
+            return of(batch.series(k, named))
+        whole = batch.read(k, bool(self.continuous), named).transformed(transform)
+        return with_series(of(whole[:rows].transformed(None), **NO_TIMING), whole, adapted=False)
 
     def checked(self, batch: Batch, k: int) -> tuple[Setup, np.ndarray]:
         """A series' setup and its starts."""

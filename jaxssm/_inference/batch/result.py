@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
@@ -11,20 +11,26 @@ import numpy as np
 from jaxssm._data.dates import warn
 from jaxssm._data.labels import series_index
 from jaxssm._inference.batch import verbs
+from jaxssm._inference.batch.appending import at_the_estimates, estimated_on, with_rows
 from jaxssm._inference.batch.choices import choice_of, own_entries, own_intervals, plan_for, simplest_note
 from jaxssm._inference.batch.details import as_fitted
 from jaxssm._inference.batch.plan import BatchPlan
+from jaxssm._inference.batch.running import fit_table
 from jaxssm._inference.batch.series import Batch
 from jaxssm._inference.batch.table import FLAG_NAMES, ResultTable
+from jaxssm._inference.batch.transforms import log_jacobians, transform_of
 from jaxssm._inference.fitted.criteria import Criteria
 from jaxssm._inference.fitted.interior import FitInterior
+from jaxssm._inference.mle.appending import check_refit, on_longer
 from jaxssm._inference.mle.result import Fit
 from jaxssm._inference.optimizers.base import Estimation
 from jaxssm._inference.optimizers.multistart import starts_note
 from jaxssm._inference.optimizers.optimum import Optimum
+from jaxssm._inference.parallel.progress import ProgressBar
 from jaxssm._inference.parameters.transforms import Interval
+from jaxssm._inference.predictive.data_scale import on_data_scale
 from jaxssm._inference.problem.candidates import Candidates
-from jaxssm._inference.problem.panel import position_of
+from jaxssm._inference.problem.panel import Panel, position_of
 from jaxssm._inference.problem.prepare import precision
 from jaxssm._inference.problem.target import with_data
 from jaxssm._inference.report import plots
@@ -39,7 +45,7 @@ from jaxssm._model.model import Model
 from jaxssm._numerics.status import MESSAGES, Code, Status
 from jaxssm._objects import Storable
 from jaxssm._results import Filtered, Forecast, Smoothed
-from jaxssm._types import InputsLike, TimesLike
+from jaxssm._types import InputsLike, TableLike, TimesLike
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -64,7 +70,10 @@ class Fits(Criteria[np.ndarray, np.ndarray], Storable):
     (['ok', 'ok', 'no_data'], -633.46)
     """
 
-    def __init__(self, plan: BatchPlan, batch: Batch, table: ResultTable):
+    _source: "Fits | None" = None  # the fits that made the estimates, if rows were appended since
+
+    def __init__(self, plan: BatchPlan, batch: Batch, table: ResultTable, source: "Fits | None" = None):
+        self._source = source
         self._plan, self._batch, self._table, columns = plan, batch, table, table.columns
         self.names = list(batch.names)
         self.params, self.std_errors = (table.each(field, plan.space) for field in ("estimate", "std_error"))
@@ -72,6 +81,9 @@ class Fits(Criteria[np.ndarray, np.ndarray], Storable):
         self.converged, self.steps = columns["converged"], columns["steps"]
         self.n_params, self.n_observations = columns["n_params"], columns["n_observations"]
         self.status = Status(columns["code"], columns["step"])  # type: ignore[arg-type]
+        if transform := batch.transform(0):
+            self.log_likelihood = self.log_likelihood + log_jacobians(plan, batch, table)
+            self.n_params = self.n_params + transform.estimated
 
     def __repr__(self) -> str:
         counts = (f"{count} {name}" for name, count in Counter(self.status.name).most_common())
@@ -95,7 +107,17 @@ class Fits(Criteria[np.ndarray, np.ndarray], Storable):
 
     def series(self, index: Hashable | None = None, *, name: Hashable | None = None) -> Fit:
         """One series' fit. A whole number is a position, and anything else a name. `name=` is always a name."""
-        i, plan, table = position_of(self.names, index, name), self._plan, self._table
+        i = position_of(self.names, index, name)
+        if self._source is None:
+            return Fit(self._interior(i))
+        fit = self._source._interior(i)
+        if fit.optimum.status.failed:
+            return Fit(fit)
+        series = self._batch.read(i, fit.setup.labels.continuous, named=True).transformed(fit.setup.transform)
+        return Fit(fit if series.labels.length == fit.setup.labels.length else on_longer(fit, series, False))
+
+    def _interior(self, i: int) -> FitInterior:
+        plan, table = self._plan, self._table
         row, details = {name: values[i] for name, values in table.columns.items()}, table.details.get(i, {})
         with precision(plan.dtype):
             if "message" in details:  # a refused series: use the first one's setup, with the data blanked
@@ -116,7 +138,41 @@ class Fits(Criteria[np.ndarray, np.ndarray], Storable):
         notes = details.get("notes") or starts_note(row["starts"], row["tied"])
         notes = [details["message"]] if details.get("message") else notes
         optimum = Optimum(row["x"], params, *values, status, int(row["steps"]))
-        return Fit(FitInterior(Estimation(setup, optimum, plan.options.errors, tuple(notes), record)))
+        return FitInterior(Estimation(setup, optimum, plan.options.errors, tuple(notes), record))
+
+    def append(
+        self,
+        ys: TableLike | Mapping[Any, object] | Panel,
+        refit: bool = False,
+        *,
+        times: TimesLike | None = None,
+        inputs: InputsLike | None = None,
+        progress: bool = True,
+    ) -> "Fits":
+        """The fits with new rows after each series' last, at the same estimates or, with `refit`, at new ones.
+
+        `ys`, `times` and `inputs` have the forms of `fit_many`. Series with names are matched by them, and
+        those that are left out stay as they are.
+
+        >>> flow = ssm.datasets.load("nile")["flow"].to_numpy()
+        >>> fits = ssm.fit_many(ssm.models.Structural(), {"early": flow[:40], "late": flow[40:90]})
+        >>> fits.append({"late": flow[90:]}).n_observations.tolist()
+        [40, 60]
+        """
+        check_refit(refit)
+        continuous, source = (
+            self._plan.set_up(self._batch, self._plan.first).labels.continuous,
+            self._source or self,
+        )
+        batch = with_rows(self._batch, Batch.of(ys, times=times, inputs=inputs, t0=None), continuous)
+        plan = self._plan.resized(batch, continuous)
+        if refit:
+            batch = batch.with_settled(estimated_on=0)
+            with ProgressBar("Fitting", "series", len(batch), progress) as bar:
+                return Fits(plan, batch, fit_table(plan, batch, bar)[1])
+        if self._source is None:
+            batch = batch.with_settled(estimated_on=estimated_on(self._batch, self._table, continuous))
+        return Fits(plan, batch, at_the_estimates(plan, batch, source._table), source)
 
     @cached_property
     def method(self) -> AbstractMethod:
@@ -228,7 +284,8 @@ class Fits(Criteria[np.ndarray, np.ndarray], Storable):
         `Panel.from_long`, each may also be a long table with the same column names.
         """
         future = {"future_times": future_times, "future_inputs": future_inputs}
-        return cast(Forecast, self._run("forecast", progress, steps, **future))
+        forecast = cast(Forecast, self._run("forecast", progress, steps, **future))
+        return on_data_scale(forecast, transform_of(self._batch))
 
     def plot(self, *, axes: plots.AxesLike = None) -> "Figure":
         """A matplotlib figure with a histogram of each free entry's estimates, over the fits that converged."""

@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxssm._data import read_series
+from jaxssm._data.already_read import AlreadyRead
+from jaxssm._data.box_cox import BoxCox
 from jaxssm._data.dates import is_dated
 from jaxssm._data.foreign import as_pandas
 from jaxssm._data.long_tables import LongLayout, read_long_future
@@ -25,7 +28,11 @@ class Own(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Batch:
-    """`ys` is an array with a row for each series, a pandas frame with a column for each, or a list."""
+    """`ys` is an array with a row for each series, a pandas frame with a column for each, or a list.
+
+    The argument "transform" is there if the model sees the data through one. "estimated_on" is there if rows were
+    appended without a refit, and counts the rows that gave the estimates.
+    """
 
     ys: Any
     names: Sequence[Any]
@@ -61,6 +68,8 @@ class Batch:
 
     def series(self, k: int, named: bool = False) -> TableLike:
         y = self.ys.iloc[:, k] if is_pandas(self.ys, "DataFrame") else self.ys[k]
+        if isinstance(y, AlreadyRead) and not named and y.labels.width == 1:
+            return dataclasses.replace(y, labels=dataclasses.replace(y.labels, names=None))  # type: ignore[return-value]
         if named or not (is_pandas(y, "Series") or (is_polars(y) and hasattr(y, "name"))):
             return y
         return y.rename("" if is_polars(y) else None)
@@ -70,7 +79,18 @@ class Batch:
         return value.entries[k] if isinstance(value, Own) else value
 
     def timing(self, k: int) -> dict[str, Any]:
-        return {name: self.argument(name, k) for name in ("times", "inputs", "t0")}
+        is_read = isinstance(self.ys, list) and isinstance(self.ys[k], AlreadyRead)
+        return {name: None if is_read else self.argument(name, k) for name in ("times", "inputs", "t0")}
+
+    def read(self, k: int, continuous: bool, named: bool = False) -> AlreadyRead:
+        return AlreadyRead.of(*read_series(self.series(k, named), **self.timing(k), continuous=continuous))
+
+    def transform(self, k: int) -> BoxCox | None:
+        return self.argument("transform", k) if "transform" in self.arguments else None
+
+    def with_settled(self, **arguments: object) -> "Batch":
+        """With arguments that need no reading."""
+        return dataclasses.replace(self, arguments=self.arguments | arguments)
 
     def columns(self, k: int) -> tuple[tuple, ...]:
         """The names in a series, and in its inputs, where those are data frames."""
@@ -95,6 +115,8 @@ class Batch:
             return False
         if not isinstance(self.ys, list):
             return True
+        if any(isinstance(y, AlreadyRead) for y in self.ys):
+            return False
         indexes = [y.index for y in self.ys if is_pandas(y, "Series") or is_pandas(y, "DataFrame")]
         return np.ptp(self.lengths()) == 0 and all(index.equals(indexes[0]) for index in indexes)
 
@@ -104,7 +126,7 @@ class Batch:
 
     def blocks(self) -> list[np.ndarray]:
         """Sets of series that differ only in their values. Each series has an observed value, and no infinite one."""
-        own = {name for name, value in self.arguments.items() if isinstance(value, Own)}
+        own = {name for name, value in self.arguments.items() if isinstance(value, Own)} - {"transform"}
         if own - {"times"} or (own and not isinstance(self.ys, list)):
             return []
         if is_pandas(self.ys, "DataFrame"):
@@ -179,6 +201,8 @@ def _usable(ys: np.ndarray) -> np.ndarray:
 
 
 def _rows(value: Any) -> int:
+    if isinstance(value, AlreadyRead):
+        return value.labels.length
     try:
         return len(as_pandas(value, "ys"))
     except (TypeError, ValueError):

@@ -2,11 +2,12 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxssm._data import BatchLabels, Labels
 from jaxssm._data.tables import read_numbers
@@ -32,7 +33,7 @@ from jaxssm._numerics.memory import check_memory
 from jaxssm._numerics.status import FIRST_FAILURE, Status
 from jaxssm._results import Filtered, Forecast, Smoothed, with_labels, with_later_states
 from jaxssm._verbs.choice import name_of
-from jaxssm._verbs.compiled import filter_and_forecast
+from jaxssm._verbs.compiled import evaluate, filter_and_forecast
 from jaxssm._verbs.onward import Ending, onward_key
 from jaxssm._verbs.padding import padded_future
 from jaxssm._verbs.problem import Problem
@@ -40,6 +41,7 @@ from jaxssm._verbs.problem import Problem
 Result = Filtered | Smoothed | Forecast
 
 _WITHOUT_STATES = "forecast without states"
+_AT_A_TIME = 256  # series whose results are held at once, where only a number of each is wanted
 
 
 class _StackResult(NamedTuple):
@@ -53,7 +55,7 @@ class _StackResult(NamedTuple):
 class _Verb:
     name: str
 
-    def __call__(self, shared: PyTree, row: PyTree, params: dict[str, Any]) -> Result:
+    def __call__(self, shared: PyTree, row: PyTree, params: dict[str, Any]) -> Result | tuple[Array, Status]:
         target, future = unpack(shared, row)
         free = {name: params[name] for name, parameter in target.space.items() if parameter.size}
         method, model, data = target.method, target.build(target.space.starts() | free), target.series
@@ -61,6 +63,8 @@ class _Verb:
             future = future._replace(key=onward_key(data.key))
             result = fuse(lambda: filter_and_forecast(method, model, data, future))
             return result if self.name == "forecast" else altered(result, states=None)
+        if self.name == "log_likelihood":
+            return evaluate(method, model, data)
         if self.name == "filter":
             return fuse(lambda: method.filter(model, data)[0])
         return fuse(lambda: method.smooth(factored_if_wide(method, model), data))
@@ -80,6 +84,17 @@ def run(
         forecast = lambda verb: cast(Forecast, each(verb))
         return with_later_states(forecast(_WITHOUT_STATES), lambda: forecast("forecast").states)
     return each(verb)
+
+
+def in_parts(
+    verb: str, plan: BatchPlan, batch: Batch, table: ResultTable
+) -> Iterator[tuple[np.ndarray, Any]]:
+    """The places of some fitted series, and their padded results. A likelihood comes with its status."""
+    places = np.argsort(batch.lengths(), kind="stable")
+    places, placement = places[table.columns["code"][places] < FIRST_FAILURE], Placement.of(len(batch))
+    for i in range(0, len(places), _AT_A_TIME):
+        for part in _run_chunk(verb, plan, table, None, placement, batch.take(places[i : i + _AT_A_TIME])):
+            yield part.places, part.result
 
 
 def _run_all(
@@ -161,7 +176,8 @@ def _run_chunk(
             drawn = method.is_random or (futures is not None and method.capabilities.simulated_forecasts)
             returned = rows * (m + p) * (m + p + drawn * FORECAST_DRAWS) * plan.dtype.itemsize
             result = Vectorised(stack.shared, stack.rows, placement, returned).run(_Verb(verb), params)
-            parts.append(_StackResult(places, altered(result, method=name_of(method)), own, state_names))
+            result = result if verb == "log_likelihood" else altered(result, method=name_of(method))
+            parts.append(_StackResult(places, result, own, state_names))
     return parts
 
 

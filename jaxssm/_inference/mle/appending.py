@@ -17,29 +17,39 @@ from jaxssm._inference.optimizers.multistart import starting_points
 from jaxssm._inference.optimizers.review import likelihood_at
 from jaxssm._inference.parallel.progress import ProgressBar
 from jaxssm._inference.parallel.scheduler import Background
-from jaxssm._inference.problem.prepare import Setup, new_member, with_series
+from jaxssm._inference.problem.prepare import new_member, with_series
 from jaxssm._inference.problem.transformed import NO_TIMING
 from jaxssm._types import InputsLike, TableLike, TimesLike
 
 
-def longer(setup: Setup, y: TableLike, times: TimesLike | None, inputs: InputsLike | None) -> AlreadyRead:
+def longer(
+    series: AlreadyRead, y: TableLike, times: TimesLike | None, inputs: InputsLike | None
+) -> AlreadyRead:
     """The series with these rows after its last."""
-    labels, last = setup.labels, setup.target.series.steps.times[-1]
+    labels, last = series.labels, series.steps.times[-1]
     later = read_series(
         y, times=times, inputs=inputs, continuous=labels.continuous, after=labels, last_time=last
     )
-    return setup.as_read().followed_by(AlreadyRead.of(*later))
+    return series.followed_by(AlreadyRead.of(*later))
 
 
 def append(
     fit: FitInterior, y: TableLike, times: TimesLike | None, inputs: InputsLike | None, refit: bool
 ) -> FitInterior:
+    check_refit(refit)
+    require_success(fit, "append")
+    return on_longer(fit, longer(fit.setup.as_read(), y, times, inputs), refit)
+
+
+def check_refit(refit: object) -> None:
     if not isinstance(refit, bool | np.bool_):
         raise TypeError(
             f"`refit` must be True or False; got {refit!r}. Give `times` and `inputs` by keyword."
         )
-    require_success(fit, "append")
-    series, source = longer(fit.setup, y, times, inputs), fit.whole or fit
+
+
+def on_longer(fit: FitInterior, series: AlreadyRead, refit: bool) -> FitInterior:
+    source = fit.whole or fit
     if source.setup.members:
         if refit:
             raise ValueError(

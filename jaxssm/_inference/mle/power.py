@@ -4,10 +4,17 @@ from collections.abc import Callable
 
 from jaxssm._data.box_cox import BoxCox
 from jaxssm._inference.fitted.interior import FitInterior
-from jaxssm._inference.problem.prepare import without_data
+from jaxssm._inference.problem.prepare import Setup, without_data
 from jaxssm._inference.problem.target import Build
 
 POWERS = (-1.0, 2.0)
+
+
+def check_exact(setup: Setup) -> None:
+    if setup.target.method.is_random:
+        raise ValueError(
+            'A simulated likelihood is too noisy to choose a power. Give `transform` one, or "log".'
+        )
 
 
 def best_power(fit_at: Callable[[Build, BoxCox], FitInterior], build: Build) -> BoxCox:
@@ -15,10 +22,7 @@ def best_power(fit_at: Callable[[Build, BoxCox], FitInterior], build: Build) -> 
     from scipy.optimize import minimize_scalar
 
     first = fit_at(build, BoxCox(0.0)).setup
-    if first.target.method.is_random:
-        raise ValueError(
-            'A simulated likelihood is too noisy to choose a power. Give `transform` one, or "log".'
-        )
+    check_exact(first)
     build = without_data(first.target.build, first.taken)
 
     def depth(power: float) -> float:

@@ -16,7 +16,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from jaxssm._data.box_cox import BoxCox
+from jaxssm._data.box_cox import BoxCox, EachBoxCox
 from jaxssm._inference.predictive.pooled import pooled_residuals
 from jaxssm._inference.problem import predictions
 from jaxssm._inference.problem.prepare import Setup
@@ -52,18 +52,24 @@ def log_jacobians(setup: Setup, x: np.ndarray, params: Mapping[str, AnyArray]) -
     terms = np.zeros((len(members), *setup.target.data.y.shape[-2:]))
     for k, each in enumerate(members):
         assert each.transform is not None
-        own = each.transform.log_slope(each.original)
-        if residuals is not None:
-            own.flat[np.flatnonzero(np.isnan(residuals[k, : len(own)]) & ~np.isnan(own))[:diffuse]] = 0
-        terms[k, : len(own)] = np.nan_to_num(own)
+        own = log_slopes(each.original, each.transform, None if residuals is None else residuals[k], diffuse)
+        terms[k, : len(own)] = own
     return terms
+
+
+def log_slopes(y: np.ndarray, transform: BoxCox, residuals: np.ndarray | None, diffuse: int) -> np.ndarray:
+    """The shares (T, p) of one series. The first `diffuse` observations that have no residual have none."""
+    own = transform.log_slope(y)
+    if residuals is not None:
+        own.flat[np.flatnonzero(np.isnan(residuals[: len(own)]) & ~np.isnan(own))[:diffuse]] = 0
+    return np.nan_to_num(own)
 
 
 class TransformedLaw(AbstractLaw):
     """That of y, whose transform has the law `inner`."""
 
     inner: AbstractEstimate
-    transform: BoxCox = eqx.field(static=True)
+    transform: BoxCox | EachBoxCox = eqx.field(static=True)
 
     @property
     def shows_median(self) -> bool:
@@ -73,7 +79,7 @@ class TransformedLaw(AbstractLaw):
         return np.array([self.transform.inverse(_quantile(self.inner, level)) for level in levels])
 
 
-def on_data_scale(result: Result, transform: BoxCox | None) -> Result:
+def on_data_scale(result: Result, transform: BoxCox | EachBoxCox | None) -> Result:
     """The law of observations, from that of their transforms. A forecast's states stay as they are."""
     if transform is None:
         return result
@@ -92,8 +98,10 @@ def on_data_scale(result: Result, transform: BoxCox | None) -> Result:
     return with_later_states(changed, lambda: result.states)  # type: ignore[return-value]
 
 
-def _draws(result: AbstractEstimate, transform: BoxCox) -> np.ndarray | None:
-    return None if result.draws is None else transform.inverse(np.asarray(result.draws))
+def _draws(result: AbstractEstimate, transform: BoxCox | EachBoxCox) -> np.ndarray | None:
+    if result.draws is None:
+        return None
+    return np.moveaxis(transform.inverse(np.moveaxis(np.asarray(result.draws), -3, 0)), 0, -3)
 
 
 def _quantile(estimate: AbstractEstimate, level: float) -> np.ndarray:
@@ -101,7 +109,9 @@ def _quantile(estimate: AbstractEstimate, level: float) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def _moments(estimate: AbstractEstimate, transform: BoxCox) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _moments(
+    estimate: AbstractEstimate, transform: BoxCox | EachBoxCox
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The means, the variances, and the coefficients in Hermite polynomials. What does not exist is infinite."""
     mean, std, column = np.asarray(estimate.mean), np.asarray(estimate.std), (-1, *[1] * estimate.mean.ndim)
     if is_normal(estimate):

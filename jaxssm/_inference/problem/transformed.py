@@ -51,7 +51,8 @@ def set_up_transformed(
     """`set_up`, for a model of the transformed data."""
     if transform is None:
         return set_up(build, y, params, dtype, **keywords)
-    continuous = is_continuous(build, params, y.constants[0] if isinstance(y, Panel) else {})
+    constants = y.constants[0] if isinstance(y, Panel) else keywords.get("constants")
+    continuous = is_continuous(build, params, constants or {})
     if isinstance(y, Panel):
         series = []
         for name, (own, timing) in zip(y.names, own_keywords(y, keywords), strict=True):

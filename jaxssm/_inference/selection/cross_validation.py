@@ -22,8 +22,9 @@ import numpy as np
 
 from jaxssm import _verbs
 from jaxssm._data import Labels
-from jaxssm._inference.batch.fitting import fit_batch
 from jaxssm._inference.batch.plan import BatchPlan
+from jaxssm._inference.batch.result import Fits
+from jaxssm._inference.batch.running import fit_table
 from jaxssm._inference.batch.series import Batch
 from jaxssm._inference.fitted.interior import interior_of
 from jaxssm._inference.mle.fitting import Options
@@ -194,7 +195,8 @@ def _fit_folds(name: object, problem: dict[str, Any], trainings: np.ndarray, bar
     plan = BatchPlan.of(
         given("build"), batch, given("method"), given("key"), options, given("dtype", "float64")
     )
-    fits = fit_batch(dataclasses.replace(plan, with_errors=False), batch, bar)
+    plan, table = fit_table(dataclasses.replace(plan, with_errors=False), batch, bar)
+    fits = Fits(plan, batch, table)
     for fold, message in enumerate(fits.messages):
         if message:
             warnings.warn(f"The fit of {name!r} in fold {fold}: {message}", FitWarning, stacklevel=3)
