@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxssm._data import BatchLabels, Labels
+from jaxssm._data.already_read import AlreadyRead
 from jaxssm._data.tables import read_numbers
 from jaxssm._inference.batch.choices import by_differences
 from jaxssm._inference.batch.details import as_fitted
@@ -212,7 +213,9 @@ def _joined(parts: list[_StackResult], batch: Batch) -> Result:
     if batch.layout is None:
         labels = BatchLabels(batch.names, tuple(each), columns)
     else:  # each series was read without its name
-        columns = read_numbers(batch.series(0, named=True), "ys").columns or columns
+        first = batch.series(0, named=True)
+        names = first.labels.names if isinstance(first, AlreadyRead) else read_numbers(first, "ys").columns
+        columns = names or columns
         labels = BatchLabels(batch.names, tuple(each), columns, batch.layout.series, batch.layout.times)
     present = labels.present
 
