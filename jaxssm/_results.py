@@ -168,7 +168,8 @@ class AbstractEstimate(AbstractResult):
             ends = lambda ordered: (ordered[..., outside, :, :], ordered[..., n - 1 - outside, :, :])
             return _derived(lambda xp, draws: ends(xp.sort(draws, axis=-3)), self.draws)
         z = NormalDist().inv_cdf((1 + level) / 2)
-        return _derived(lambda _, mean, std: (mean - z * std, mean + z * std), self.mean, self.std)
+        with np.errstate(invalid="ignore"):  # an infinite mean, whose law gives the interval
+            return _derived(lambda _, mean, std: (mean - z * std, mean + z * std), self.mean, self.std)
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
         """A row for each step; for each variable its mean, then `_std`, `_lower` and `_upper` columns.

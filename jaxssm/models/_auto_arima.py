@@ -105,13 +105,14 @@ class ChosenArima(_FromOneStart):
     note: str = eqx.field(static=True)
     exact: bool = eqx.field(static=True)
     start: np.ndarray
+    unsearched_period: int | None = eqx.field(static=True)  # if the data allowed no search
 
     def __init__(self, choice: Choice, period: int):
         p, q, big_p, big_q, mean, d, big_d = choice.orders
         seasonal = (big_p, big_d, big_q, period) if big_p or big_d or big_q else None
         SARIMAX.__init__(self, (p, d, q), seasonal, mean=bool(mean))
         self.chosen, self.note, self.exact = choice.name, choice.note, choice.exact
-        self.start = choice.start[choice.own]
+        self.start, self.unsearched_period = choice.start[choice.own], None if choice.searched else period
 
     def __repr__(self) -> str:
         return self.chosen
@@ -127,6 +128,10 @@ class ChosenArima(_FromOneStart):
     @property
     def _notes(self) -> tuple[str, ...]:
         return (self.note,) if self.note else ()
+
+    @property
+    def _chooser(self) -> AutoARIMA | None:
+        return None if self.unsearched_period is None else AutoARIMA(self.unsearched_period)
 
     def _for_several(self) -> NoReturn:
         raise TypeError(
@@ -148,6 +153,10 @@ class WidestArima(_FromOneStart, Candidates):
     @property
     def __name__(self) -> str:
         return "AutoARIMA"
+
+    @property
+    def _chooser(self) -> AutoARIMA:
+        return AutoARIMA(self.seasonal_order[3] or 1)
 
     def __call__(self, params: Mapping[str, Any]) -> Model:
         assert self.polynomial is None

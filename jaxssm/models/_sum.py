@@ -7,6 +7,7 @@ import equinox as eqx
 
 from jaxssm._inference.parameters.priors import Prior
 from jaxssm._inference.parameters.transforms import Parameter
+from jaxssm._inference.problem.candidates import Candidates
 from jaxssm._inference.problem.ready_model import Observed, ReadyModel
 from jaxssm._jax.pytrees import altered
 from jaxssm._model.model import Model
@@ -36,6 +37,10 @@ def add(*models: Model | ReadyModel, **named: Model | ReadyModel) -> Model | Rea
     if parts and all(isinstance(each, Model) for each in parts):
         return summed_model(parts, names)
     if parts and all(isinstance(each, ReadyModel) for each in parts):
+        if any(isinstance(each._in_a_batch, Candidates) for each in parts):
+            raise TypeError(
+                "AutoARIMA chooses a model of the whole series, and not of one part. Add a `SARIMAX`."
+            )
         return ReadySum(tuple(parts), names)
     raise TypeError(
         f"`add` takes Models, or ready models; got {[type(each).__name__ for each in parts]}. To mix them, add them "
@@ -49,6 +54,7 @@ class ReadySum(ReadyModel):
     parts: tuple[ReadyModel, ...]
     names: tuple[str | None, ...] = eqx.field(static=True)
     renamed: tuple[tuple[tuple[str, str], ...], ...] = eqx.field(static=True, default=())
+    first_states: int = eqx.field(static=True, default=0)  # of the first part, if it has coefficients
 
     @property
     def __name__(self) -> str:
@@ -82,7 +88,11 @@ class ReadySum(ReadyModel):
                 tuple((own, f"{stem}.{own}" if own in taken else own) for own in part.parameters(seen))
             )
             taken |= {name for _, name in renamed[-1]}
-        return altered(self, parts=parts, renamed=tuple(renamed))
+        count = 0
+        if parts[0].coefficient_states():
+            starts = {name: each.start for name, each in parts[0].parameters(data).items()}
+            count = len(parts[0](starts).state_names or ())
+        return altered(self, parts=parts, renamed=tuple(renamed), first_states=count)
 
     def _merged(
         self, data: Observed, hook: Callable[[ReadyModel, Observed], Mapping[str, Any]]
@@ -103,6 +113,12 @@ class ReadySum(ReadyModel):
 
     def entry_names(self, data: Observed) -> dict[str, tuple[str, ...]]:
         return self._merged(data, lambda part, seen: part.entry_names(seen))
+
+    def coefficient_states(self) -> dict[str, int]:
+        states = self.parts[0].coefficient_states()
+        return {
+            name: k + self.first_states * (k < 0) for name, k in states.items() if k >= 0 or self.first_states
+        }
 
     def other_starts(self, data: Observed) -> list[dict[str, Any]]:
         each = zip(self.parts, self._seen(data), map(dict, self.renamed), strict=True)

@@ -152,3 +152,20 @@ def test_an_answer_that_makes_no_sense_names_one_that_does():
         fit.impulse_responses(3)
     with pytest.raises(TypeError, match="residuals"):
         fit.breaks()
+
+
+def test_the_interval_of_a_derived_quantity_holds_a_minimum_inside():
+    fit = nile()
+    found = fit.derived(lambda p: np.log(p["level_variance"] / 1000) ** 2)
+    assert found["lower"].item() < 1e-3 < found["estimate"].item()
+
+
+def test_a_sum_reports_its_coefficients_and_refuses_a_part_that_chooses():
+    rng, models = np.random.default_rng(0), ssm.models
+    y, x = rng.normal(size=80).cumsum() + rng.normal(size=80), rng.normal(size=80)
+    held = {"ar": ssm.fixed([0.5]), "noise_variance": ssm.fixed(0.1)}
+    summed = ssm.fit(ssm.add(models.Structural(), models.SARIMAX((1, 0, 0), mean=False)), y, held, inputs=x)
+    whole = ssm.fit(models.Structural(ar=1), y, held, inputs=x)
+    np.testing.assert_allclose(summed.coefficients().iloc[0, :2], whole.coefficients().iloc[0, :2], rtol=1e-3)
+    with pytest.raises(TypeError, match="Add a `SARIMAX`"):
+        ssm.add(models.Structural(), models.AutoARIMA())

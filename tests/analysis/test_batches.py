@@ -99,3 +99,42 @@ def test_bad_series_and_bad_rows(tmp_path):
     ]:
         with pytest.raises(ValueError, match=cause):
             fits.append(rows)
+
+
+def test_a_refit_chooses_what_the_first_rows_could_not():
+    late = WIDE.copy()
+    late.iloc[:24, 1] = np.nan
+    refitted = ssm.fit_many(LEVEL, late[:24], transform="boxcox").append(late[24:], refit=True)
+    assert refitted["b"].transform == ssm.fit(LEVEL, late["b"], transform="boxcox").transform
+    y, model = np.r_[np.ones(20), 3.0, 8, 5, 9, 4, 7, 6, 10], ssm.models.AutoARIMA()
+    assert ssm.fit(model, y[:20]).append(y[20:], refit=True).aicc == pytest.approx(ssm.fit(model, y).aicc)
+    with pytest.raises(ValueError, match="did not determine the Box-Cox power"):
+        ssm.fit(model, y[:20], transform="boxcox").append(y[20:], refit=True)
+
+
+def test_one_new_row():
+    fits = ssm.fit_many(LEVEL, WIDE[:50])
+    for row in WIDE.iloc[50], WIDE.iloc[50].to_dict():
+        np.testing.assert_allclose(fits.append(row).log_likelihood, fits.append(WIDE[50:51]).log_likelihood)
+
+
+@pytest.mark.filterwarnings("ignore::jaxssm.FitWarning")
+def test_new_rows_can_identify_a_state():
+    step = pd.DataFrame({"step": 1.0 * (np.arange(60) > 54)}, DATES)
+    fits = ssm.fit_many(LEVEL, WIDE[:50], inputs=step[:50])
+    longer = fits.append({"a": WIDE["a"][50:]}, inputs=dict.fromkeys(WIDE, step[50:]))
+    assert longer.status.name == ["ok", *["unidentified_state"] * 2] and longer["a"].status.ok
+
+
+def test_cross_validation_scores_a_transform_on_the_scale_of_the_data():
+    y, x = WIDE["a"], RNG.normal(size=60)
+    for horizon in 1, 2:
+        own, logs = (
+            ssm.cross_validate(LEVEL, each, folds=2, inputs=x, horizon=horizon, transform=transform)
+            .predictions.query("model == 'model'")
+            .reset_index()
+            for each, transform in [(y, "log"), (np.log(y), None)]
+        )
+        np.testing.assert_allclose(own["log_score"], logs["log_score"] - logs["observed"], atol=1e-4)
+        assert (np.log(own["predicted"]) - logs["predicted"]).between(0.001, 0.05).all()  # half the variance
+        assert own["covered"].equals(logs["covered"])

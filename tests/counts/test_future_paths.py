@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxssm as ssm
+from jaxssm._inference.predictive.mixture import overall
 from jaxssm._methods.base import Data
 from jaxssm._methods.future_paths import future_paths
 from jaxssm._numerics.status import Code
@@ -52,13 +53,13 @@ def test_paths_have_the_forecasts_moments_and_the_models_covariance_over_time(me
 
 
 def test_a_warning_that_few_draws_give_by_chance_is_no_alarm():
-    def overall(code, count):
+    def among(code, count):
         codes = np.r_[np.zeros(200 - count, np.int32), np.full(count, int(code), np.int32)]
         return overall(ssm.Status(codes, np.where(codes > 0, 3, -1)), np.ones(200, bool))
 
-    assert overall(Code.COLLAPSED_FILTER, 10).ok
-    assert repr(overall(Code.COLLAPSED_FILTER, 40)) == "Status(collapsed_filter, step=3)"
-    assert overall(Code.UNIDENTIFIED_STATE, 1).name == "unidentified_state"
+    assert among(Code.COLLAPSED_FILTER, 10).ok
+    assert repr(among(Code.COLLAPSED_FILTER, 40)) == "Status(collapsed_filter, step=3)"
+    assert among(Code.UNIDENTIFIED_STATE, 1).name == "unidentified_state"
 
 
 @pytest.mark.slow

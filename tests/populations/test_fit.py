@@ -288,3 +288,14 @@ def test_each_series_of_a_panel_has_its_own_presample():
     apart = [ssm.objective(garch, y, values) for y in series]
     whole = ssm.objective(garch, ssm.Panel(series), values)
     assert whole(whole.start) == pytest.approx(float(sum(each(each.start) for each in apart)))
+
+
+@pytest.mark.filterwarnings("ignore:The integral over the effects is too coarse")
+def test_a_mode_that_vanishes_near_the_maximum_leaves_standard_errors():
+    from benchmarks.studies.populations import PARAMS, drug, trial
+
+    awkward, plain = (
+        ssm.fit(drug, trial(np.random.default_rng(seed), [3] * 60)[0], PARAMS) for seed in (17, 0)
+    )
+    ratios = [awkward.std_errors[name] / error for name, error in plain.std_errors.items()]
+    assert not awkward.flags and min(ratios) > 0.5 and max(ratios) < 2  # two trials of one design

@@ -138,7 +138,9 @@ def _difference(name: str, stored: object, given: object) -> str:
         return f"the data differ, in `{name}`"
     if name in ("params", "parameters"):
         return "the parameter declarations differ" + (", in `params`" if name == "params" else f": {stored}")
-    return f"the setting `{name}` " + ("differs" if name == "starts" else f"was {stored}, and is now {given}")
+    return f"the setting `{name}` " + (
+        "differs" if name in ("starts", "transform") else f"was {stored}, and is now {given}"
+    )
 
 
 def _changed_functions(stored: dict[str, Any], plan: BatchPlan, batch: Batch, tolerance: float) -> list[str]:

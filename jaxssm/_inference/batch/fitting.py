@@ -80,8 +80,7 @@ def fit_many(
     size = None if chunk_size is None else check_count(chunk_size, "`chunk_size`", 1)
     _check_workers(devices, client)
     plan = BatchPlan.of(build, batch, method, key, Options.of(optimizer, starts, max_steps, errors), dtype)
-    if box_cox and box_cox.estimated:
-        batch = with_best_powers(build, plan, batch, progress)
+    batch = with_best_powers(plan, batch, progress)
     with ProgressBar("Fitting", "series", len(batch), progress) as bar:
         plan, table = fit_table(plan, batch, bar, size, devices, client, checkpoint)
     return Fits(plan, batch, table)

@@ -11,14 +11,14 @@ import numpy as np
 from jaxssm._data.dates import warn
 from jaxssm._data.labels import series_index
 from jaxssm._inference.batch import verbs
-from jaxssm._inference.batch.appending import at_the_estimates, estimated_on, with_rows
+from jaxssm._inference.batch.appending import at_the_estimates, estimated_on, read_later, with_rows
 from jaxssm._inference.batch.choices import choice_of, own_entries, own_intervals, plan_for, simplest_note
 from jaxssm._inference.batch.details import as_fitted
 from jaxssm._inference.batch.plan import BatchPlan
 from jaxssm._inference.batch.running import fit_table
 from jaxssm._inference.batch.series import Batch
 from jaxssm._inference.batch.table import FLAG_NAMES, ResultTable
-from jaxssm._inference.batch.transforms import log_jacobians, transform_of
+from jaxssm._inference.batch.transforms import log_jacobians, transform_of, with_best_powers
 from jaxssm._inference.fitted.criteria import Criteria
 from jaxssm._inference.fitted.interior import FitInterior
 from jaxssm._inference.mle.appending import check_refit, on_longer
@@ -164,10 +164,10 @@ class Fits(Criteria[np.ndarray, np.ndarray], Storable):
             self._plan.set_up(self._batch, self._plan.first).labels.continuous,
             self._source or self,
         )
-        batch = with_rows(self._batch, Batch.of(ys, times=times, inputs=inputs, t0=None), continuous)
+        batch = with_rows(self._batch, read_later(self._batch, ys, times=times, inputs=inputs), continuous)
         plan = self._plan.resized(batch, continuous)
         if refit:
-            batch = batch.with_settled(estimated_on=0)
+            batch = with_best_powers(plan, batch.with_settled(estimated_on=0), progress)
             with ProgressBar("Fitting", "series", len(batch), progress) as bar:
                 return Fits(plan, batch, fit_table(plan, batch, bar)[1])
         if self._source is None:

@@ -17,12 +17,19 @@ from jaxssm._inference.parallel.progress import ProgressBar
 from jaxssm._inference.parallel.scheduler import Background
 from jaxssm._inference.predictive.data_scale import log_slopes
 from jaxssm._inference.problem.candidates import Candidates
+from jaxssm._inference.problem.ready_model import chooser_of
 from jaxssm._inference.problem.target import Build
 from jaxssm._numerics.status import FIRST_FAILURE
 
 
-def with_best_powers(build: Build, plan: BatchPlan, batch: Batch, progress: bool) -> Batch:
-    """With the power that `fit` finds for each series. One that it refuses is refused again by the batch."""
+def with_best_powers(plan: BatchPlan, batch: Batch, progress: bool) -> Batch:
+    """With the power that `fit` finds for each series. One that it refuses is refused again by the batch.
+
+    A batch whose power is given comes back as it is.
+    """
+    if not (given := batch.transform(0)) or not given.estimated:
+        return batch
+    build = chooser_of(plan.build) or plan.build
     check_exact(plan.set_up(batch, plan.first))
     powers = [BoxCox(0.0, True)] * len(batch)
     with ProgressBar("Choosing powers", "series", len(batch), progress) as bar:

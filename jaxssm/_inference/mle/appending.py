@@ -17,8 +17,10 @@ from jaxssm._inference.optimizers.multistart import starting_points
 from jaxssm._inference.optimizers.review import likelihood_at
 from jaxssm._inference.parallel.progress import ProgressBar
 from jaxssm._inference.parallel.scheduler import Background
-from jaxssm._inference.problem.prepare import new_member, with_series
+from jaxssm._inference.problem.prepare import new_member, set_up, with_series
+from jaxssm._inference.problem.ready_model import chooser_of
 from jaxssm._inference.problem.transformed import NO_TIMING
+from jaxssm._numerics.status import Code
 from jaxssm._types import InputsLike, TableLike, TimesLike
 
 
@@ -58,21 +60,36 @@ def on_longer(fit: FitInterior, series: AlreadyRead, refit: bool) -> FitInterior
         own = source.setup.target.data.constants.keys() - set(source.setup.taken)  # type: ignore[union-attr]
         constants = {name: fit.optimum.params[name] for name in own}
         return source.new_series(new_member(source.setup, cast(TableLike, series), constants, NO_TIMING))
-    setup, (_, optimum, errors, _, record) = with_series(fit.setup, series, refit), fit.estimation
     if refit:
-        with setup.precision():
-            starts = np.concatenate([optimum.x[None], starting_points(setup, None)[: record.kind == "exact"]])
-        optimizer = record.optimizer if is_shown(record.optimizer) else None
-        with ProgressBar("Fitting", "steps") as bar:
-            return FitInterior(estimate(setup, Options(optimizer, None, None, errors), bar, starts))
+        return _refitted(fit, series)
+    setup, (_, optimum, _, _, record) = with_series(fit.setup, series, adapted=False), fit.estimation
     with setup.precision():
         job = dataclasses.replace(fit.estimation.job(Background()), setup=setup)
         if record.kind == "exact":
             terms = jax.device_get(compiled_loss(job, len(starting_points(source.setup, None)))(optimum.x)[2])
         else:
             terms = likelihood_at(job, record.optimizer.uses_gradient).terms
-    status = source.optimum.status if terms.status.ok else terms.status
+    stands = terms.status.ok and source.optimum.status.code != Code.UNIDENTIFIED_STATE
+    status = source.optimum.status if stands else terms.status
     optimum = optimum._replace(log_likelihood=float(terms.log_likelihood), status=status)
     note = f"The estimates and their errors are those of the first {source.setup.labels.length} rows."
     notes = (*source.estimation.notes, note)
     return FitInterior(fit.estimation._replace(setup=setup, optimum=optimum, notes=notes), source)
+
+
+def _refitted(fit: FitInterior, series: AlreadyRead) -> FitInterior:
+    (old, optimum, errors, _, record), chooser = fit.estimation, chooser_of(fit.setup.target.build)
+    if old.transform and old.transform.estimated and (chooser or not optimum.converged):
+        raise ValueError(
+            "The earlier rows did not determine the Box-Cox power, which a refit would keep. Use `fit` on all rows."
+        )
+    if chooser:
+        setup = set_up(chooser, cast(TableLike, series), None, old.dtype, **old.keywords | NO_TIMING)
+        starts = None
+    else:
+        setup = with_series(old, series, adapted=True)
+        with setup.precision():
+            starts = np.concatenate([optimum.x[None], starting_points(setup, None)[: record.kind == "exact"]])
+    optimizer = record.optimizer if is_shown(record.optimizer) else None
+    with ProgressBar("Fitting", "steps") as bar:
+        return FitInterior(estimate(setup, Options(optimizer, None, None, errors), bar, starts))

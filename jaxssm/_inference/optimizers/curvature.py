@@ -1,6 +1,5 @@
 """The observed information of a smooth log density at an estimate, by the program that the search compiled."""
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -14,9 +13,6 @@ from jaxssm._inference.problem.target import Loss, loss
 from jaxssm._jax.programs import bind
 from jaxssm._numerics.status import Code
 
-# Difference steps, in standard errors: the nodes of a population's rule each cross any kink on their own.
-_ACROSS_KINKS = (0.1, 0.15, 0.2, 0.3)
-
 
 def compiled_loss(job: Job, starts: int = 1) -> Callable[[np.ndarray], Loss]:
     """The program that L-BFGS compiles for that many starts: on the ARIMA form, if that serves at `job.start`."""
@@ -25,15 +21,6 @@ def compiled_loss(job: Job, starts: int = 1) -> Callable[[np.ndarray], Loss]:
     return (
         quick if quick and np.asarray(quick(job.start)[2].status.code) == Code.OK else bind(loss, job.target)
     )
-
-
-def _across_kinks(measure: Callable[..., Information]) -> Information:
-    """A difference that ends where a subject's mode is about to vanish meets a spike, which another step misses."""
-    found = measure(step=_ACROSS_KINKS[0])
-    if not found.indefinite.any() or (local := measure()).indefinite.any():
-        return found
-    others = (measure(step=step) for step in _ACROSS_KINKS[1:])
-    return next((each for each in others if not each.indefinite.any()), local)
 
 
 def exact_information(job: Job) -> Information:
@@ -49,8 +36,8 @@ def exact_information(job: Job) -> Information:
             return np.full(len(x), np.nan)
         return where_defined(*evaluate(point.astype(x.dtype))[:2])
 
-    measure = functools.partial(observed_information, gradient, x, job.setup.target.space.logarithmic())
-    information = _across_kinks(measure) if isinstance(job.setup.target, Population) else measure()
+    rough = isinstance(job.setup.target, Population)  # the nodes of its rule each cross any kink on their own
+    information = observed_information(gradient, x, job.setup.target.space.logarithmic(), rough=rough)
     if job.mean_gradient is not None:
         root = information.root
         information = information._replace(root=np.column_stack([root, root @ (job.mean_gradient @ root)]))

@@ -105,6 +105,8 @@ def _draws(result: AbstractEstimate, transform: BoxCox | EachBoxCox) -> np.ndarr
 
 
 def _quantile(estimate: AbstractEstimate, level: float) -> np.ndarray:
+    if level == 0.5 and is_normal(estimate):  # even if it is infinitely wide
+        return np.asarray(estimate.mean)
     return np.asarray(estimate.interval(max(abs(2 * level - 1), 1e-9))[level > 0.5])
 
 

@@ -26,6 +26,9 @@ Gradient = Callable[[np.ndarray], np.ndarray]
 
 _WEAK = 1e-4  # a smaller eigenvalue of the scaled Hessian is measured a second time
 _ROUGH = 1e-9  # and one smaller than this takes the value measured along its own direction
+_ACROSS_KINKS = 0.1  # a first step, in standard errors or on a log scale
+_ACROSS_JUMPS = (0.5, 0.25, 1.0, 1.5, 2.0)  # in standard errors
+_AGREEMENT = 0.03  # of two measurements of the scaled Hessian
 
 
 class Information(NamedTuple):
@@ -48,18 +51,19 @@ def observed_information(
     x: np.ndarray,
     logarithmic: np.ndarray,
     gradient_at_x: np.ndarray | None = None,
-    step: float | None = None,
+    rough: bool = False,
 ) -> Information:
     """The information at the minimum `x` (..., d). `gradient` must return NaN where the objective is undefined.
 
-    Pass `gradient_at_x` if it is known, to save an evaluation. A longer `step`, in standard errors, averages
-    over kinks.
+    Pass `gradient_at_x` if it is known, to save an evaluation. A `rough` objective, of a single fit, has kinks
+    or small jumps, over which longer steps average.
     """
     check_parameters(x.shape[-1])
     d, axes = x.shape[-1], np.eye(x.shape[-1])
     gradient_at_x, hessian = gradient(x) if gradient_at_x is None else gradient_at_x, np.zeros((*x.shape, d))
     for i in range(d):
-        hessian[..., i, :] = _column(gradient, x, i, logarithmic[i], step or _step(x))
+        hessian[..., i, :] = _column(gradient, x, i, logarithmic[i], _ACROSS_KINKS if rough else _step(x))
+    hessian = _across_jumps(gradient, x, hessian, logarithmic) if rough else hessian
     curvature = np.diagonal(hessian, axis1=-2, axis2=-1)
 
     # Near a boundary f is a constant plus c exp(k x). So the gradient is small, is of the same order as the
@@ -90,17 +94,17 @@ def observed_information(
     for k in _anywhere(weak):
         value, direction = values[..., k], directions[..., k, :]
         # Differences along the axes leave this one few digits, as for a regressor far from zero and a mean.
-        if (rough := weak[..., k] & (abs(value) < _ROUGH)).any():
+        if (is_rough := weak[..., k] & (abs(value) < _ROUGH)).any():
             firm = np.where(values > _WEAK, 1 / values, 0)
-            value = np.where(rough, np.maximum(abs(value), _least(x)), value)
+            value = np.where(is_rough, np.maximum(abs(value), _least(x)), value)
             for _ in range(2):
-                change = _change(gradient, _only(rough, x), direction, value)
+                change = _change(gradient, _only(is_rough, x), direction, value)
                 # Make the direction conjugate to the firm ones, of which it holds some by rounding.
                 parts = firm * np.vecdot(directions, change[..., None, :])
                 direction = np.where(
-                    rough[..., None], direction - np.vecdot(directions.mT, parts[..., None, :]), direction
+                    is_rough[..., None], direction - np.vecdot(directions.mT, parts[..., None, :]), direction
                 )
-                value = np.where(rough, np.maximum(np.vecdot(change, direction), _least(x) / 2), value)
+                value = np.where(is_rough, np.maximum(np.vecdot(change, direction), _least(x) / 2), value)
             directions[..., k, :] = np.where(np.isnan(direction), directions[..., k, :], direction)
         again = _confirmed(gradient, _only(weak[..., k], x), direction, value)
         values[..., k] = np.where(weak[..., k], again, values[..., k])
@@ -164,6 +168,23 @@ def _column(gradient: Gradient, x: np.ndarray, i: int, logarithmic: bool, wanted
             ratio = _difference(gradient, _only(grown, x), i, factor * last_step)[..., i] / column[..., i]
             column = np.where((grown & (abs(ratio - 1) > 0.5))[..., None], 0, column)
     return column
+
+
+def _across_jumps(
+    gradient: Gradient, x: np.ndarray, hessian: np.ndarray, logarithmic: np.ndarray
+) -> np.ndarray:
+    """Each column measured again, and if that disagrees, as the median over several steps.
+
+    A difference that ends where a subject's mode is about to vanish meets a spike, which other steps miss.
+    """
+    scale, mended = abs(np.diagonal(hessian)) ** -0.5, hessian.copy()
+    firm = np.isfinite(scale) & ~(logarithmic & (scale > 0.5))  # the others may lie at a boundary
+    for i in np.flatnonzero(firm):
+        columns = (_difference(gradient, x, i, step * scale[i]) for step in _ACROSS_JUMPS)
+        first = next(columns)
+        if (abs(first - hessian[i]) * scale * scale[i])[firm].max() > _AGREEMENT:
+            mended[i] = np.nanmedian([first, *columns], axis=0)
+    return mended
 
 
 def _difference(gradient: Gradient, x: np.ndarray, i: int, step: np.ndarray) -> np.ndarray:

@@ -86,6 +86,11 @@ class ReadyModel(Described):
         return self
 
     @property
+    def _chooser(self) -> "ReadyModel | None":
+        """The model that is still to choose a form, if this one only stands in for the choice."""
+        return None
+
+    @property
     def _notes(self) -> tuple[str, ...]:
         """What a summary should say of how `for_data` adapted the model."""
         return ()
@@ -156,6 +161,10 @@ def for_several(build: Callable[..., Model]) -> Callable[..., Model]:
 
 def in_a_batch(build: Callable[..., Model]) -> Callable[..., Model]:
     return build._in_a_batch if isinstance(build, ReadyModel) else build
+
+
+def chooser_of(build: object) -> ReadyModel | None:
+    return build._chooser if isinstance(build, ReadyModel) else None
 
 
 def notes_of(build: object) -> tuple[str, ...]:

@@ -22,15 +22,18 @@ import numpy as np
 
 from jaxssm import _verbs
 from jaxssm._data import Labels
+from jaxssm._data.box_cox import read_transform
 from jaxssm._inference.batch.plan import BatchPlan
 from jaxssm._inference.batch.result import Fits
 from jaxssm._inference.batch.running import fit_table
 from jaxssm._inference.batch.series import Batch
+from jaxssm._inference.batch.transforms import with_best_powers
 from jaxssm._inference.fitted.interior import interior_of
 from jaxssm._inference.mle.fitting import Options
 from jaxssm._inference.mle.result import Fit, FitWarning
 from jaxssm._inference.parallel.progress import ProgressBar
 from jaxssm._inference.parameters.space import Declarations
+from jaxssm._inference.predictive.data_scale import on_data_scale
 from jaxssm._inference.problem.prepare import set_up
 from jaxssm._inference.problem.target import Build
 from jaxssm._inference.selection.compare import is_discrete
@@ -43,7 +46,17 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _READING = ("times", "inputs", "t0", "method", "key")
-_ARGUMENTS = (*_READING, "build", "params", "optimizer", "starts", "max_steps", "errors", "dtype")
+_ARGUMENTS = (
+    *_READING,
+    "build",
+    "params",
+    "optimizer",
+    "starts",
+    "max_steps",
+    "errors",
+    "transform",
+    "dtype",
+)
 _BASELINES = ("random walk", "mean")
 
 
@@ -173,6 +186,7 @@ def _read_models(
         setup = set_up(given.get("build"), y, given["params"], given.get("dtype", "float64"), **reading)  # type: ignore[arg-type]
         if setup.members:
             raise TypeError("`cross_validate` takes one series, and not a Panel.")
+        setup.as_read().transformed(read_transform(given.get("transform")))
         if horizon > (known := getattr(setup.target.build, "inputs_known_ahead", horizon)):
             raise ValueError(
                 f"The inputs of {name!r} are made from past data and known only {known} step ahead, so a "
@@ -191,10 +205,13 @@ def _fit_folds(name: object, problem: dict[str, Any], trainings: np.ndarray, bar
     given: Any = problem.get
     shared = {key: given(key) for key in ("params", "times", "inputs", "t0")}
     batch = Batch(trainings, range(len(trainings)), np.arange(len(trainings)), shared)
+    if transform := read_transform(given("transform")):
+        batch = batch.with_settled(transform=transform)
     options = Options.of(given("optimizer"), given("starts"), given("max_steps"), given("errors", "observed"))
     plan = BatchPlan.of(
         given("build"), batch, given("method"), given("key"), options, given("dtype", "float64")
     )
+    batch = with_best_powers(plan, batch, progress=False)
     plan, table = fit_table(dataclasses.replace(plan, with_errors=False), batch, bar)
     fits = Fits(plan, batch, table)
     for fold, message in enumerate(fits.messages):
@@ -211,13 +228,21 @@ def _predict(result: Fit, values: np.ndarray, rows: np.ndarray, horizon: int) ->
     fit = interior_of(result)
 
     def one_step(y: np.ndarray, rows: np.ndarray) -> _Predictions:
+        transform = fit.setup.transform
+        given: Any = (
+            dataclasses.replace(fit.setup.as_read(), original=y) if transform else y.astype(fit.setup.dtype)
+        )
         with fit.setup.precision():
-            filtered = _verbs.filter(fit.model_to_run, y.astype(fit.setup.dtype), **fit.setup.keywords)
+            filtered = _verbs.filter(fit.model_to_run, given, **fit.setup.keywords)
         terms = filtered.info.get("log_predictive", filtered.log_likelihood_terms)
         parts = filtered.predicted.mean, filtered.predicted.variance, filtered.residuals, terms
         mean, variance, residuals, terms = (np.asarray(part)[rows] for part in parts)
         with np.errstate(all="ignore"):
-            z = (y[rows] - mean) / np.sqrt(variance)
+            z = ((transform.forward(y) if transform else y)[rows] - mean) / np.sqrt(variance)
+        if transform:
+            law = on_data_scale(filtered.predicted, transform)
+            mean, variance = np.asarray(law.mean)[rows], np.asarray(law.variance)[rows]
+            terms = terms + np.nansum(transform.log_slope(y[rows]), axis=-1)
         # Except for Gaussian predictions, the residuals are normal scores of the probability integral transform.
         own = result.method.capabilities
         exact = np.isfinite(residuals) & (own.gaussian_filter is None or own.simulated_forecasts)

@@ -1,7 +1,7 @@
 """The uncertainty of functions of the parameters, by the delta method or over draws.
 
 The functions run on the host, and are differenced along the columns of a root R of the covariance, so they need not be
-traceable. For the gradient g, an interval's ends are the function's values at x ± z R R'g / |R'g|. That is the usual
+traceable. For the gradient g, an interval is the function's range between x ± z R R'g / |R'g|. That is the usual
 interval if the function is linear in x, and it passes through any monotone function, as one on a log scale would.
 """
 
@@ -27,6 +27,7 @@ Quantity = Callable[[dict[str, Any]], npt.ArrayLike | Mapping[str, npt.ArrayLike
 OfVector = Callable[[np.ndarray], np.ndarray]
 
 _STEP = 1e-4  # in standard errors
+_ALONG = np.linspace(-1, 1, 101)  # a function that is not monotone has an end of its range inside
 _NEGLIGIBLE = 1e-2  # of the standard error, for the change along a direction that has none
 
 
@@ -106,11 +107,11 @@ def by_the_delta_method(
     at = lambda x: quantity(params_at(space, x))
     with precision(np.float64):
         found = delta(at, x, information)
-        ends = np.tile(found.value + 0 * found.std_errors, (3, 1))
+        ends = np.tile(found.value + 0 * found.std_errors, (len(_ALONG), 1))
         for i in np.flatnonzero(found.std_errors > 0):
             assert information is not None
             step = quantile * information.root @ found.root[i] / found.std_errors[i]
-            ends[1:, i] = at(x - step)[i], at(x + step)[i]
+            ends[:, i] = [at(x + share * step)[i] for share in _ALONG]
     return quantity.frame(found.value, found.std_errors, ends.min(axis=0), ends.max(axis=0), found.flags)
 
 
