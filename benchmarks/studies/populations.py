@@ -14,7 +14,7 @@ import jaxssm as ssm
 
 from ..populations import PARAMS, TRUTH, concentration, trial
 
-DESIGNS = ((20, 8, 1), (60, 3, 1), (60, 3, 7))  # subjects, samples of each, and quadrature
+DESIGNS = ((20, 8), (60, 3))  # subjects, and samples of each
 
 
 def drug(p):
@@ -23,9 +23,9 @@ def drug(p):
     return ssm.Model(ssm.Normal(1.0, 0), ssm.LinearSDE(0.0, 0.0), curve)
 
 
-def replicate(seed, subjects, samples, quadrature):
+def replicate(seed, subjects, samples):
     panel, own = trial(np.random.default_rng(seed), [samples] * subjects)
-    fit = ssm.fit(drug, panel, PARAMS, quadrature=quadrature, progress=False)
+    fit = ssm.fit(drug, panel, PARAMS, progress=False)
     ends = [*(fit.intervals()[name] for name in TRUTH), fit.series(0).intervals()["ka"]]
     holds = [
         fit.converged and low < x < high
@@ -36,7 +36,7 @@ def replicate(seed, subjects, samples, quadrature):
 
 def main(replications):
     warnings.simplefilter("ignore", RuntimeWarning)
-    print("| subjects | samples | `quadrature` |", " | ".join(f"`{name}`" for name in TRUTH), "| own `ka` |")
+    print("| subjects | samples |", " | ".join(f"`{name}`" for name in TRUTH), "| own `ka` |")
     for design in DESIGNS:
         errors, holds, statuses = map(
             np.array, zip(*(replicate(k, *design) for k in range(replications)), strict=True)

@@ -179,7 +179,7 @@ def _across_jumps(
     """
     scale, mended = abs(np.diagonal(hessian)) ** -0.5, hessian.copy()
     firm = np.isfinite(scale) & ~(logarithmic & (scale > 0.5))  # the others may lie at a boundary
-    for i in np.flatnonzero(firm):
+    for i in np.flatnonzero(firm).tolist():
         columns = (_difference(gradient, x, i, step * scale[i]) for step in _ACROSS_JUMPS)
         first = next(columns)
         if (abs(first - hessian[i]) * scale * scale[i])[firm].max() > _AGREEMENT:
