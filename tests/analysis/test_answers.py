@@ -166,6 +166,6 @@ def test_a_sum_reports_its_coefficients_and_refuses_a_part_that_chooses():
     held = {"ar": ssm.fixed([0.5]), "noise_variance": ssm.fixed(0.1)}
     summed = ssm.fit(ssm.add(models.Structural(), models.SARIMAX((1, 0, 0), mean=False)), y, held, inputs=x)
     whole = ssm.fit(models.Structural(ar=1), y, held, inputs=x)
-    np.testing.assert_allclose(summed.coefficients().iloc[0, :2], whole.coefficients().iloc[0, :2], rtol=1e-3)
+    np.testing.assert_allclose(summed.coefficients().iloc[:, :2], whole.coefficients().iloc[:, :2], rtol=1e-3)
     with pytest.raises(TypeError, match="Add a `SARIMAX`"):
         ssm.add(models.Structural(), models.AutoARIMA())

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pytest
 
 import jaxssm as ssm
-from jaxssm._inference.batch import checkpoint, fingerprint, fitting
+from jaxssm._inference.batch import checkpoint, fingerprint, running
 from jaxssm._inference.parallel.progress import ProgressBar
 
 from ..xla_options import UNOPTIMISED_FLAGS
@@ -42,9 +42,9 @@ def run(folder, build=local_level, ys=YS, params=PARAMS, **options):
 @pytest.fixture
 def fitted(monkeypatch):
     """The places of the series that are really fitted."""
-    places, fit_chunk = [], fitting.fit_chunk
+    places, fit_chunk = [], running.fit_chunk
     monkeypatch.setattr(
-        fitting, "fit_chunk", lambda *given: (places.extend(given[-1].places), fit_chunk(*given))[1]
+        running, "fit_chunk", lambda *given: (places.extend(given[-1].places), fit_chunk(*given))[1]
     )
     return places
 
