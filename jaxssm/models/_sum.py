@@ -8,7 +8,7 @@ import equinox as eqx
 from jaxssm._inference.parameters.priors import Prior
 from jaxssm._inference.parameters.transforms import Parameter
 from jaxssm._inference.problem.candidates import Candidates
-from jaxssm._inference.problem.ready_model import Observed, ReadyModel
+from jaxssm._inference.problem.ready_model import Observed, ReadyModel, in_a_batch
 from jaxssm._jax.pytrees import altered
 from jaxssm._model.model import Model
 from jaxssm._model.summed import summed_model
@@ -37,7 +37,7 @@ def add(*models: Model | ReadyModel, **named: Model | ReadyModel) -> Model | Rea
     if parts and all(isinstance(each, Model) for each in parts):
         return summed_model(parts, names)
     if parts and all(isinstance(each, ReadyModel) for each in parts):
-        if any(isinstance(each._in_a_batch, Candidates) for each in parts):
+        if any(isinstance(in_a_batch(each), Candidates) for each in parts):
             raise TypeError(
                 "AutoARIMA chooses a model of the whole series, and not of one part. Add a `SARIMAX`."
             )
