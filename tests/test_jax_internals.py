@@ -19,7 +19,7 @@ from scipy.optimize import brentq
 from scipy.stats import multivariate_normal
 
 import jaxssm as ssm
-from jaxssm._jax import devices, fusion, jaxpr, parts, precision, tracing
+from jaxssm._jax import devices, fusion, jaxpr, parts, platforms, precision, tracing
 from jaxssm._jax.programs import internals, keys, program, table
 from jaxssm._model.boundary import with_truncated_roots
 from jaxssm._numerics.draws import has_jumps
@@ -116,6 +116,7 @@ def spoil(request, monkeypatch):
     yield spoil
     monkeypatch.undo()
     forget_lookups()
+    platforms._primitive.cache_clear()  # if it was first made here, its lowering holds a spoiled part
 
 
 @pytest.mark.parametrize("name", [*FUSION, "eval_jaxpr", "Jaxpr", "jaxprs_in_params"])
