@@ -83,7 +83,6 @@ class BatchPlan(Storable):
                 if setup.target.method is default
                 else dataclasses.replace(plan, method=setup.target.method)
             )
-        sizes = () if batch.is_rectangular() else _few_sizes(batch.lengths())
         space, host_driven = setup.target.space, is_host_driven(setup, options.optimizer)
         if len({batch.columns(k) for k in range(len(batch) * batch.may_differ_in_shape())}) > 1:
             space = dataclasses.replace(space, entry_names=())  # one series' names would mislabel the others
@@ -95,7 +94,7 @@ class BatchPlan(Storable):
             plan,
             space=space,
             first=first,
-            sizes=sizes,
+            sizes=_sizes_of(batch),
             host_driven=host_driven,
             columns=columns,
             continuous=setup.labels.continuous,
@@ -122,8 +121,7 @@ class BatchPlan(Storable):
 
     def resized(self, batch: Batch, continuous: bool) -> "BatchPlan":
         """For the same series with more rows."""
-        sizes = () if batch.is_rectangular() else _few_sizes(batch.lengths())
-        return dataclasses.replace(self, sizes=sizes, continuous=continuous)
+        return dataclasses.replace(self, sizes=_sizes_of(batch), continuous=continuous)
 
     def as_released(self, batch: Batch) -> "BatchPlan":
         """With the parameters' coordinates of release 0.1.0, in which its checkpoints hold their vectors."""
@@ -192,6 +190,10 @@ def outline(space: Space) -> list[str]:
     return [
         f"{name}: {type(each).__name__.lower()}{list(each.start.shape) or ''}" for name, each in space.items()
     ]
+
+
+def _sizes_of(batch: Batch) -> tuple[int, ...]:
+    return () if batch.is_rectangular() else _few_sizes(batch.lengths())
 
 
 def _few_sizes(lengths: np.ndarray) -> tuple[int, ...]:

@@ -160,10 +160,9 @@ class Fits(Criteria[np.ndarray, np.ndarray], Storable):
         [40, 60]
         """
         check_refit(refit)
-        continuous, source = (
-            self._plan.set_up(self._batch, self._plan.first).labels.continuous,
-            self._source or self,
-        )
+        continuous, source = self._plan.continuous, self._source or self
+        if continuous is None:  # an older pickle
+            continuous = self._plan.set_up(self._batch, self._plan.first).labels.continuous
         batch = with_rows(self._batch, read_later(self._batch, ys, times=times, inputs=inputs), continuous)
         plan = self._plan.resized(batch, continuous)
         if refit:
